@@ -1,0 +1,38 @@
+"""Calibrate multivariate quadratic Hawkes / ARCH volatility models on minute bars."""
+
+from importlib import import_module
+from typing import Any
+
+from mqdist.schema.version import VERSION as __version__
+
+# Imported on first use, so that `import mqdist` and `mqdist --help` stay quick.
+_PUBLIC = {
+    "InputError": "schema.errors",
+    "MqdistError": "schema.errors",
+    "StoreBusyError": "schema.errors",
+    "StoreError": "schema.errors",
+    "ClusterError": "schema.errors",
+    "Process": "maths.process",
+    "backfill": "api.job",
+    "calibrate": "api.job",
+    "fit": "api.fitting",
+    "ingest": "api.job",
+    "open_bars": "api.bars",
+    "open_history": "api.results",
+    "open_kernels": "api.results",
+    "open_quality": "api.bars",
+    "prepare": "api.preparation",
+    "read_bars": "api.bars",
+    "simulate": "api.simulation",
+}
+__all__ = ["__version__", *_PUBLIC]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'mqdist' has no attribute {name!r}")
+    return getattr(import_module(f"mqdist.{_PUBLIC[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

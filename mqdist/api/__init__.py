@@ -1,0 +1,1 @@
+"""The xarray interface. Its public names are exported by `mqdist`."""

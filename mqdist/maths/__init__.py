@@ -1,0 +1,1 @@
+"""Array mathematics on NumPy, SciPy and numba. No labels, clusters or files."""

@@ -1,0 +1,1 @@
+"""Vendor files in, validated bars out."""

@@ -1,0 +1,1 @@
+"""Settings, variable names and errors: what every other layer agrees on."""

@@ -1,0 +1,44 @@
+"""Errors that a user can act on. Each message names the place and the remedy."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+class MqdistError(Exception):
+    """Printed by the command line without a traceback; `exit_code` ends the process."""
+
+    exit_code = 1
+
+
+class InputError(MqdistError, ValueError):
+    """A catalog, file or argument is wrong."""
+
+    exit_code = 2
+
+
+class StoreError(MqdistError):
+    """The store is missing, damaged, too new or cannot be written."""
+
+    exit_code = 3
+
+
+class StoreBusyError(StoreError):
+    """Another run holds the store."""
+
+    exit_code = 4
+
+
+class ClusterError(MqdistError):
+    """The cluster cannot be reached, or its workers cannot do the work."""
+
+    exit_code = 5
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a package that belongs to an optional extra."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f'This needs {module}. From the mqdist checkout, run: pip install ".[{extra}]"'
+        ) from error

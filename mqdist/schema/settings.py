@@ -1,0 +1,113 @@
+"""How bars are prepared, which model is fitted, and how runs are kept."""
+
+from datetime import date
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from mqdist.schema.section import Section
+
+Term = Literal["hawkes", "zumbach", "leverage", "covariance", "cross_trend"]
+MAX_LAGS = 400
+
+
+class Preparation(Section):
+    window: int = Field(100, ge=1)
+    max_gap: int = Field(5, ge=0)
+    min_coverage: float = Field(0.8, gt=0, le=1)
+    martingalise: Literal["own", "pair", "none"] = "own"
+    # Left out, these two follow the model: see `for_model`.
+    include_today: bool | None = None
+    variance: Literal["range", "squared"] | None = None
+
+    def for_model(self, model: "Model") -> Self:
+        defaults = {
+            "include_today": model.method == "paper",
+            "variance": "squared" if model.layout == "factor" else "range",
+        }
+        return self.model_copy(
+            update={k: v for k, v in defaults.items() if getattr(self, k) is None}
+        )
+
+
+class Basis(Section):
+    """How many piecewise-linear functions describe each kernel, at most one per lag."""
+
+    phi: int = Field(9, ge=2)
+    trend: int = Field(5, ge=2, le=16)
+    leverage: int = Field(6, ge=2)
+
+
+class Model(Section):
+    layout: Literal["pairs", "factor", "joint"] = "pairs"
+    method: Literal["weighted", "paper", "likelihood"] = "weighted"
+    lags: int = Field(50, ge=1, le=MAX_LAGS)
+    terms: tuple[Term, ...] | None = None
+    basis: Basis = Basis()
+
+    factors: tuple[str, ...] = ()
+    sectors: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    assets: tuple[str, ...] | None = Field(None, min_length=1)
+    pairs: tuple[tuple[str, str], ...] | None = None
+
+    start: date | None = None
+    end: date | None = None
+    rolling_days: int | None = Field(None, ge=1)
+    min_days: int = Field(10, ge=2)
+
+    # method = "paper"
+    smooth: bool = True
+    solve: Literal["steps", "joint"] = "steps"
+    jackknife: bool = True
+    # method = "likelihood"
+    distribution: Literal["student", "poisson"] | None = None
+    form: Literal["basis", "exponential", "power_law"] = "basis"
+
+    def has(self, term: Term) -> bool:
+        if self.terms is not None:
+            return term in self.terms
+        return term != "cross_trend" and (term != "covariance" or self.layout != "factor")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        factor, paper = self.layout == "factor", self.method == "paper"
+        members = [asset for sector in self.sectors.values() for asset in sector]
+        rules = {
+            'layout = "factor" needs factors, such as factors = ["ES"].': factor
+            and not self.factors,
+            'factors apply to layout = "factor" only. Set that layout, or remove them.': (
+                not factor and self.factors
+            ),
+            "a factor is listed twice. Remove one.": len(set(self.factors)) < len(self.factors),
+            "an asset is in two sectors. Keep it in one.": len(set(members)) < len(members),
+            'pairs apply to layout = "pairs" only. Use assets to choose the universe.': (
+                self.layout != "pairs" and self.pairs is not None
+            ),
+            "a pair needs two different assets.": any(a == b for a, b in self.pairs or ()),
+            'method = "paper" fits two series at a time. For the joint layout, several factors or '
+            'sectors, use method = "weighted".': paper
+            and (self.layout == "joint" or len(self.factors) > 1 or (factor and self.sectors)),
+            'terms must include "hawkes", on which the other terms build.': not self.has("hawkes"),
+            'the term "cross_trend" needs method = "paper" and the term "covariance".': (
+                self.has("cross_trend") and not (paper and self.has("covariance"))
+            ),
+            'smooth, solve and jackknife apply to method = "paper" only. Remove them.': not paper
+            and not (self.smooth and self.jackknife and self.solve == "steps"),
+            'distribution and form apply to method = "likelihood" only. Remove them.': (
+                self.method != "likelihood" and (self.distribution or self.form != "basis")
+            ),
+            "start is after end. Swap them.": self.start and self.end and self.start > self.end,
+        }
+        for message, broken in rules.items():
+            if broken:
+                raise ValueError(message)
+        return self
+
+
+class Upkeep(Section):
+    """Settings of the scheduled job that do not define the model."""
+
+    keep: int | None = Field(None, ge=1)
+    wait: float = Field(0, ge=0)
+    drift: float = Field(0.01, ge=0)
+    moments_gb: float = Field(4, ge=0)

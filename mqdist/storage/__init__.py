@@ -1,0 +1,1 @@
+"""The store: bars, reusable intermediate results and published runs."""

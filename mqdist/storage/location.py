@@ -1,0 +1,127 @@
+"""A path on a local disk or behind fsspec, with atomic writes and errors in plain words."""
+
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import fsspec
+
+from mqdist.schema.errors import InputError, MqdistError, StoreError
+
+
+def redact(text: str) -> str:
+    """Hide the credentials that a URL can carry."""
+    text = re.sub(r"(?<=://)[^/@\s]+@", "***@", text)
+    return re.sub(r"(://[^\s?]+\?)\S+=\S+", r"\1***", text)
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    @classmethod
+    def of(cls, url: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Self:
+        text = os.fspath(url).removeprefix("file://")
+        if "://" not in text:
+            text = os.path.abspath(os.path.expanduser(text))
+        return cls(text.rstrip("/"), dict(options or {}))
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    def __truediv__(self, name: str) -> Self:
+        return replace(self, url=f"{self.url}/{name}")
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    def remote(self) -> tuple[Any, str]:
+        """The fsspec file system and the path within it."""
+        try:
+            # Other processes write to the store, so a remembered listing would be stale.
+            return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
+        except (ImportError, ValueError) as error:
+            raise InputError(
+                f'{self}: {redact(str(error))}. Check the URL; for S3, pip install ".[s3]".'
+            ) from None
+
+    @contextmanager
+    def explained(self, action: str) -> Iterator[None]:
+        """Turn a file system's failure, whatever its class, into a `StoreError`."""
+        try:
+            yield
+        except MqdistError:
+            raise
+        except Exception as error:
+            raise StoreError(
+                f"Cannot {action} {self}: {redact(str(error)) or type(error).__name__}. "
+                "Check the free space, permissions and connection, then run again."
+            ) from None
+
+    def read(self) -> bytes | None:
+        """The file's content, or None if it does not exist."""
+        with self.explained("read"), suppress(FileNotFoundError):
+            if self.is_local:
+                return Path(self.url).read_bytes()
+            fs, path = self.remote()
+            return fs.cat_file(path)
+        return None
+
+    def write(self, *parts: bytes | memoryview, durable: bool = False) -> None:
+        """Replace the file in one step. `durable` also survives a power cut."""
+        with self.explained("write"):
+            if not self.is_local:
+                fs, path = self.remote()
+                fs.pipe_file(path, b"".join(parts))
+                return
+            partial = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
+            partial.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with partial.open("wb") as file:
+                    file.writelines(parts)
+                    if durable:
+                        file.flush()
+                        os.fsync(file.fileno())
+                partial.replace(self.url)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def read_json(self) -> Any:
+        if (content := self.read()) is None:
+            return None
+        try:
+            return json.loads(content)
+        except ValueError:
+            raise StoreError(f"{self} is damaged. Restore it from a backup.") from None
+
+    def write_json(self, value: Any) -> None:
+        self.write(json.dumps(value, indent=1).encode(), durable=True)
+
+    def names(self) -> list[str]:
+        """What the folder holds; nothing if it does not exist."""
+        with self.explained("list"), suppress(FileNotFoundError):
+            if self.is_local:
+                return sorted(os.listdir(self.url))
+            fs, path = self.remote()
+            return sorted(p.rstrip("/").rpartition("/")[2] for p in fs.ls(path, detail=False))
+        return []
+
+    def remove(self) -> None:
+        """Delete the file or folder, if it exists."""
+        with self.explained("delete"), suppress(FileNotFoundError):
+            if not self.is_local:
+                fs, path = self.remote()
+                fs.rm(path, recursive=True)
+            elif os.path.isdir(self.url):
+                shutil.rmtree(self.url)
+            else:
+                os.unlink(self.url)

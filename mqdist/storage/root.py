@@ -1,0 +1,28 @@
+"""The file that marks a folder as a store and gives its format version."""
+
+from mqdist.schema.errors import StoreError
+from mqdist.schema.version import STORE_FORMAT
+from mqdist.storage.location import Location
+
+MARKER = "mqdist.json"
+
+
+def is_store(store: Location) -> bool:
+    """Whether a store exists there. One that this release cannot read is an error."""
+    marker = (store / MARKER).read_json()
+    if marker is not None and marker.get("format_version") != STORE_FORMAT:
+        raise StoreError(
+            f"{store} has format version {marker.get('format_version')}, and this mqdist reads "
+            f"version {STORE_FORMAT}. Upgrade mqdist."
+        )
+    return marker is not None
+
+
+def require_store(store: Location) -> None:
+    if not is_store(store):
+        raise StoreError(f"There is no store at {store}. Check the path, or run `mqdist ingest`.")
+
+
+def mark_store(store: Location) -> None:
+    if not is_store(store):
+        (store / MARKER).write_json({"format_version": STORE_FORMAT})
