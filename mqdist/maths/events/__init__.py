@@ -1,0 +1,1 @@
+"""The event-time model: Hawkes and ZHawkes point processes with exponential kernels."""
