@@ -1,10 +1,11 @@
 """The trading window, and the grid of days and minutes that it defines."""
 
 from datetime import time
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mqdist.schema.section import Section, Zone
 
@@ -13,27 +14,101 @@ from mqdist.schema.section import Section, Zone
 BLOCK_DAYS = 91
 # Assets are stored and prepared in groups of this many, in the store's order.
 GROUP_ASSETS = 16
+DAY_MINUTES = 1440
 
 
 def block_of(days: NDArray[np.datetime64]) -> NDArray[np.int64]:
     return days.astype("datetime64[D]").astype(np.int64) // BLOCK_DAYS
 
 
+def _as_typed(given: Any) -> Any:
+    if isinstance(given, int | float):
+        raise ValueError(f'{given} is not a time of day. Write it as "09:30".')
+    if isinstance(given, str):
+        return "00:00" if given == "24:00" else given.zfill(5)
+    return given
+
+
+def _whole_minute(clock: time) -> time:
+    if clock.second or clock.microsecond or clock.tzinfo:
+        raise ValueError(f'{clock} must be a whole minute without a zone, such as "09:30".')
+    return clock
+
+
+Clock = Annotated[time, BeforeValidator(_as_typed), AfterValidator(_whole_minute)]
+
+
+def _minutes(clock: time) -> int:
+    return clock.hour * 60 + clock.minute
+
+
 class Session(Section):
     timezone: Zone = "America/New_York"
-    start: time = time(10)
-    end: time = time(15)
+    start: Clock = time(10)
+    end: Clock = time(15)
     bar_minutes: int = Field(1, ge=1)
-    breaks: tuple[tuple[time, time], ...] = ()
+    breaks: tuple[tuple[Clock, Clock], ...] = ()
     calendar: str | None = None
+    # Prices this many times apart, within a bar or from one to the next, are not a return.
+    max_jump: float = Field(1.4, gt=1, allow_inf_nan=False)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.span % self.bar_minutes:
+            raise ValueError(
+                f"the window of {self.span} minutes is not a whole number of "
+                f"{self.bar_minutes}-minute bars. Change start, end or bar_minutes."
+            )
+        for start, end in self.breaks:
+            if not 0 < self._position(start) < self._position(end) < self.span:
+                raise ValueError(
+                    f"the break from {start:%H:%M} to {end:%H:%M} is not inside the window from "
+                    f"{self.start:%H:%M} to {self.end:%H:%M}. Correct or remove it."
+                )
+        return self
+
+    def _position(self, clock: time) -> int:
+        return (_minutes(clock) - _minutes(self.start)) % DAY_MINUTES
+
+    @property
+    def span(self) -> int:
+        """The window's length in minutes."""
+        return self._position(self.end) or DAY_MINUTES
 
     @property
     def bars(self) -> int:
         """The length of the `minute` dimension. Breaks keep their place on the grid."""
-        span = (self.end.hour - self.start.hour) * 60 + self.end.minute - self.start.minute
-        return (span % 1440 or 1440) // self.bar_minutes
+        return self.span // self.bar_minutes
+
+    @property
+    def lead(self) -> int:
+        """How many minutes before midnight a trading day begins.
+
+        A window that crosses midnight belongs to the day on which it ends.
+        """
+        crosses = _minutes(self.start) + self.span > DAY_MINUTES
+        return DAY_MINUTES - _minutes(self.end) if crosses else 0
+
+    @property
+    def first_minute(self) -> int:
+        """Where the window starts, in minutes since the trading day began."""
+        return (_minutes(self.start) + self.lead) % DAY_MINUTES
+
+    def clock(self, minute: int) -> str:
+        """The time on the wall, that many minutes after the trading day began."""
+        hours, minutes = divmod((minute - self.lead) % DAY_MINUTES, 60)
+        return f"{hours:02}:{minutes:02}"
+
+    @property
+    def outside_breaks(self) -> NDArray[np.bool_]:
+        """Which bars of the window touch no break."""
+        trading = np.ones(self.span, bool)
+        for start, end in self.breaks:
+            trading[self._position(start) : self._position(end)] = False
+        return np.asarray(trading.reshape(self.bars, -1).all(axis=1))
 
     @property
     def longest_stretch(self) -> int:
         """The most bars in a row without a break."""
-        return self.bars
+        closed = np.flatnonzero(~np.r_[False, self.outside_breaks, False])
+        return int(np.diff(closed).max()) - 1

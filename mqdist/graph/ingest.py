@@ -1,0 +1,269 @@
+"""Ingest: read new and changed files into pieces, rebuild the tiles that they touch, commit."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mqdist.graph.ingest_grid import same_session
+from mqdist.graph.ingest_report import IngestReport
+from mqdist.graph.ingest_tiles import rebuild
+from mqdist.graph.ingest_update import Update, updating
+from mqdist.readers.calendars import require_calendar
+from mqdist.readers.files import SourceFile, find_files
+from mqdist.readers.notes import Notes
+from mqdist.schema.errors import InputError, MqdistError, StoreError
+from mqdist.schema.progress import Progress, silent
+from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
+from mqdist.schema.source import Source
+from mqdist.storage.bars import BarStore
+from mqdist.storage.bars.ledger import Ledger, Piece, Record, load_ledger
+from mqdist.storage.bars.manifest import Manifest
+from mqdist.storage.digest import digest
+from mqdist.storage.location import Location
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from distributed import Client
+
+    from mqdist.graph.ingest_files import Read
+
+# Tables from Python overrule files, and each other in the order of writing.
+_TABLE_RANK = 1_000_000
+
+
+@dataclass(frozen=True)
+class _Found:
+    file: SourceFile
+    source: Source
+    rank: int
+    signature: str
+
+
+def has_news(store: Location, session: Session, sources: Sequence[Source]) -> bool:
+    """Whether `ingest` has files to read. Raises the input errors that a glance can find."""
+    news = _survey(store, session, sources, full=False)[2]
+    if news:
+        from mqdist.readers.read import glance
+
+        if session.calendar is not None:
+            require_calendar(session.calendar)
+        for found in {found.rank: found for found in reversed(news.values())}.values():
+            glance(found.file, found.source)
+    return bool(news)
+
+
+def ingest(
+    store: Location,
+    session: Session,
+    sources: Sequence[Source],
+    *,
+    client: Client | None,
+    full: bool = False,
+    progress: Progress = silent,
+    accept: Callable[[BarStore], None] | None = None,
+) -> IngestReport:
+    """Bring the store up to date with the sources. The caller holds the store's lock.
+
+    `accept` sees the bars just before they are committed, and may raise to prevent that.
+    """
+    old, ledger, news = _survey(store, session, sources, full)
+    if old is not None and not news:
+        return IngestReport.of(BarStore(store, old), False, 0, Notes())
+    # The readers bring pyarrow, which a run with nothing new need not wait for.
+    from mqdist.graph.ingest_files import bundled, read_parts, split
+
+    with updating(store, session, old, ledger) as update:
+        parts = {key: split(found.file, found.source) for key, found in news.items()}
+        calls = [(store, session, bundle) for bundle in bundled(chain(*parts.values()))]
+        results = chain(*_run(client, read_parts, calls, "Reading files", progress))
+        reads = {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
+        update.add_assets(a for read in chain(*reads.values()) for a in read.assets)
+        records = {
+            key: Record(found.signature, found.rank, _pieces(update, reads[key]))
+            for key, found in news.items()
+        }
+        _apply(update, records, client, full, progress)
+        return update.commit(len(news), accept)
+
+
+def ingest_table(
+    store: Location, session: Session, frame: pd.DataFrame, source: Source
+) -> IngestReport:
+    """Add a table's rows, as if they were a file that has since vanished."""
+    from mqdist.graph.ingest_files import read_frame
+
+    with updating(store, session, *same_session(store, session)) as update:
+        read = read_frame(store, session, frame, source)
+        update.add_assets(read.assets)
+        pieces = _pieces(update, [read])
+        rank = max([_TABLE_RANK, *(record.rank for record in update.ledger.values())]) + 1
+        records = {f"table {digest(pieces)[:12]}": Record("", rank, pieces)}
+        _apply(update, records, None, False, silent)
+        return update.commit(0, None)
+
+
+def _survey(
+    store: Location, session: Session, sources: Sequence[Source], full: bool
+) -> tuple[Manifest | None, Ledger, dict[str, _Found]]:
+    """The store's state, and the files that it has not read as they are now."""
+    found = _find(store, sources)
+    if (old := Manifest.load(store)) is None:
+        if not found:
+            raise InputError(f"There are no bars at {store}. Add a [[source]] to the catalog.")
+        return None, {}, found
+    try:
+        ledger = load_ledger(store, old.ledger)
+    except StoreError:
+        if not full:
+            raise
+        ledger = {}
+    if old.session != session:
+        lost = [key for key, record in ledger.items() if key not in found and record.pieces]
+        if lost or any(tile.gridded for tile in old.tiles.values()):
+            raise InputError(
+                f"[session] differs from the one that {store} was built with ({old.session}), "
+                f"and the bars from {lost[0] if lost else 'write_bars'} cannot be read again. "
+                "Restore the session or the files, or use a new store."
+            )
+    elif not full:
+        found = {
+            key: f for key, f in found.items() if ledger.get(key, ())[:2] != (f.signature, f.rank)
+        }
+    return old, ledger, found
+
+
+def _find(store: Location, sources: Sequence[Source]) -> dict[str, _Found]:
+    found, seen = {}, Counter[str]()
+    folders: dict[str, str] = {}
+    for rank, source in enumerate(sources):
+        settings = digest(source.model_dump_json(exclude={"files"}, exclude_defaults=True))[:12]
+        for file in find_files(source):
+            key = file.name
+            if store.is_local and file.is_local:
+                if file.path.startswith(store.url + os.sep + "bars" + os.sep):
+                    continue
+                # Relative, so that a project's folder can move without being read again.
+                folder, name = os.path.split(file.path)
+                if folder not in folders:
+                    folders[folder] = os.path.relpath(folder, os.path.dirname(store.url))
+                key = os.path.normpath(os.path.join(folders[folder], name))
+            seen[key] += 1
+            key += f" #{seen[key]}" * (seen[key] > 1)
+            found[key] = _Found(file, source, rank, f"{file.version} {settings}")
+    return found
+
+
+def _pieces(update: Update, reads: Iterable[Read]) -> tuple[Piece, ...]:
+    """The pieces of one file's parts, with their notes and lines counted from its start."""
+    pieces, lines = [], 0
+    for read in reads:
+        update.notes.absorb(read.notes, lines)
+        for name, block, assets, days in read.pieces:
+            mask = sum(1 << update.assets[asset] for asset in assets)
+            pieces.append(Piece(name, block, mask, days, lines))
+        lines += read.lines
+    return tuple(pieces)
+
+
+def _bits(mask: int) -> list[int]:
+    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
+
+
+def _by_group(assets: int) -> Iterator[tuple[int, int]]:
+    """Split a mask of assets into the groups that it touches, and their rows."""
+    while assets:
+        group = (assets.bit_length() - 1) // GROUP_ASSETS
+        yield group, assets >> group * GROUP_ASSETS
+        assets &= (1 << group * GROUP_ASSETS) - 1
+
+
+def _apply(
+    update: Update, records: Ledger, client: Client | None, full: bool, progress: Progress
+) -> None:
+    """Enter the records, and rebuild the assets and days on which they differ from before."""
+    touched: set[Piece] = set()
+    for key, record in records.items():
+        before = update.ledger.get(key, Record("", record.rank, ()))
+        was, now = set(before.pieces), set(record.pieces)
+        touched |= was | now if full or before.rank != record.rank else was ^ now
+    update.ledger |= records
+    if full:
+        touched.update(piece for record in update.ledger.values() for piece in record.pieces)
+
+    rows: dict[tuple[int, int], int] = defaultdict(int)
+    days: dict[tuple[int, int], int] = defaultdict(int)
+    for piece in touched:
+        for group, mask in _by_group(piece.assets):
+            rows[group, piece.block] |= mask
+            days[group, piece.block] |= piece.days
+    blocks = {block for _, block in rows}
+    update.add_hours(blocks, afresh=full)
+
+    inputs = defaultdict(list)
+    for key, record in sorted(update.ledger.items(), key=lambda item: (item[1].rank, item[0])):
+        for piece in record.pieces:
+            for group, mask in _by_group(piece.assets) if piece.block in blocks else ():
+                tile = (group, piece.block)
+                if rows.get(tile, 0) & mask and days[tile] & piece.days:
+                    inputs[tile].append((key, piece))
+
+    tiles = sorted(rows)
+    calls = [
+        (
+            update.job(*tile),
+            _bits(rows[tile]),
+            np.array(_bits(days[tile]), np.int32) + tile[1] * BLOCK_DAYS,
+            inputs[tile],
+        )
+        for tile in tiles
+    ]
+    for tile, built in zip(
+        tiles, _run(client, rebuild, calls, "Storing bars", progress), strict=True
+    ):
+        update.take(*tile, _bits(rows[tile]), built)
+
+
+def _run(
+    client: Client | None,
+    task: Callable[..., Any],
+    calls: Sequence[tuple[Any, ...]],
+    stage: str,
+    progress: Progress,
+) -> Iterator[Any]:
+    """The results of the calls, in order."""
+    futures = []
+    if client is not None and calls:
+        # Wrapped, so that Dask does not search the arguments for keys.
+        futures = client.map(_call, [_Call(task, call) for call in calls], pure=False)
+    try:
+        for done, call in enumerate(calls):
+            progress(stage, done, len(calls))
+            result = futures[done].result() if futures else task(*call)
+            if isinstance(result, MqdistError):
+                raise result
+            yield result
+        progress(stage, len(calls), len(calls))
+    finally:
+        if client is not None and futures:
+            client.cancel(futures)
+
+
+@dataclass(frozen=True)
+class _Call:
+    task: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+def _call(call: _Call) -> Any:
+    # An error that a user can act on is returned, or the worker would log it with a traceback.
+    try:
+        return call.task(*call.arguments)
+    except MqdistError as error:
+        return error

@@ -1,0 +1,64 @@
+"""The ledger: which files have been read, and which pieces hold their rows."""
+
+import json
+from typing import NamedTuple
+
+import numpy as np
+
+from mqdist.storage.bars import chunks
+from mqdist.storage.bars.manifest import LEDGERS
+from mqdist.storage.digest import digest
+from mqdist.storage.location import Location
+
+
+class Piece(NamedTuple):
+    """Rows of one file within one block."""
+
+    name: str
+    block: int
+    assets: int  # a bit for each asset, in the store's order
+    days: int  # a bit for each day of the block
+    lines_before: int  # lines of the file before the part that these rows count theirs from
+
+
+class Record(NamedTuple):
+    """A file as it was last read, or a table that was written from Python."""
+
+    signature: str
+    # Where two rows disagree, the one of the higher rank, and then of the later name, is kept.
+    rank: int
+    pieces: tuple[Piece, ...]
+
+
+Ledger = dict[str, Record]
+
+
+def load_ledger(store: Location, name: str | None) -> Ledger:
+    if name is None:
+        return {}
+    place = store / LEDGERS / name
+    content = place.read() or b""
+    if _name(content) != name:
+        raise chunks.damaged(place)
+    return {
+        file: Record(
+            signature, rank, tuple(Piece(n, b, int(a, 16), d, at) for n, b, a, d, at in pieces)
+        )
+        for file, (signature, rank, pieces) in json.loads(content).items()
+    }
+
+
+def save_ledger(store: Location, ledger: Ledger) -> str | None:
+    if not ledger:
+        return None
+    saved = {
+        file: (signature, rank, [(n, b, f"{a:x}", d, at) for n, b, a, d, at in pieces])
+        for file, (signature, rank, pieces) in sorted(ledger.items())
+    }
+    content = json.dumps(saved).encode()
+    (store / LEDGERS / _name(content)).write(content, durable=True)
+    return _name(content)
+
+
+def _name(content: bytes) -> str:
+    return f"{digest(np.frombuffer(content, np.uint8))}.json"
