@@ -1,8 +1,8 @@
 """What follows from K and L: the Hawkes kernel φ, the Zumbach kernel k, and their sums."""
 
 import numpy as np
-from numba import njit
 
+from mqdist.maths.compiled import compiled
 from mqdist.maths.estimator import Array, Estimate
 
 # Without a bound, the best fit to a noisy K is often one infinite entry of k that reproduces one
@@ -17,7 +17,7 @@ def rank_one(K: Array) -> Array:
     return _rank_one(flat).reshape(K.shape[:-1])
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled
 def _rank_one(stack: Array) -> Array:
     lags = stack.shape[1]
     fits = np.zeros((len(stack), lags))
@@ -39,7 +39,7 @@ def _rank_one(stack: Array) -> Array:
     return fits
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled
 def _start(off: Array, norm: float, k: Array) -> None:
     """Power iteration, shifted so that it finds the largest eigenvalue whatever its sign."""
     lags = len(k)
@@ -59,7 +59,7 @@ def _start(off: Array, norm: float, k: Array) -> None:
     k *= np.sqrt(max(np.sqrt(length) - norm, 1e-3 * norm))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled
 def _descend(off: Array, bound: float, k: Array) -> None:
     """Minimise exactly in one entry at a time, until nothing moves."""
     for _ in range(2000):

@@ -3,6 +3,8 @@
 from datetime import date
 from typing import Literal, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from mqdist.schema.section import Section
@@ -68,6 +70,14 @@ class Model(Section):
             return term in self.terms
         return term != "cross_trend" and (term != "covariance" or self.layout != "factor")
 
+    def chosen_days(self, days: NDArray[np.datetime64]) -> NDArray[np.bool_]:
+        """Which of these sorted days are fitted. Those before them still serve to normalise."""
+        days = days.astype("datetime64[D]")
+        chosen = days <= np.datetime64(self.end or date.max)
+        if self.rolling_days and chosen.any():
+            chosen &= days > days[chosen][-1] - self.rolling_days
+        return chosen & (days >= np.datetime64(self.start or date.min))
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         factor, paper = self.layout == "factor", self.method == "paper"
@@ -95,6 +105,9 @@ class Model(Section):
             and not (self.smooth and self.jackknife and self.solve == "steps"),
             'distribution and form apply to method = "likelihood" only. Remove them.': (
                 self.method != "likelihood" and (self.distribution or self.form != "basis")
+            ),
+            "an exponential or power-law form needs at least 3 lags. Raise lags.": (
+                self.form != "basis" and self.lags < 3
             ),
             "start is after end. Swap them.": self.start and self.end and self.start > self.end,
         }

@@ -74,3 +74,22 @@ STABILITY: dict[str, Variable] = {
     "spectral_radius": Variable("Spectral radius of the system's sums of phi"),
     **_with_error("endogeneity", Variable("Spectral radius with covariance feedback")),
 }
+
+LIKELIHOOD: dict[str, Variable] = {
+    "log_likelihood": Variable("At the estimate, for series of unit mean square", per_source=False),
+    "passes": Variable("Passes over the data that it took", per_source=False, dtype="int32"),
+    **_with_error("dof", Variable("Degrees of freedom of Student shocks", per_source=False)),
+}
+
+# With an exponential or power-law form.
+DECAYS: dict[str, Variable] = {
+    name: variable
+    for kernel in ("phi", "k", "leverage", "phi_cross")
+    for name, variable in _with_error(
+        f"{kernel}_decay",
+        Variable(
+            f"Rate or exponent of the decay of {kernel}",
+            own=None if kernel == "phi_cross" else f"{kernel}_self_decay",
+        ),
+    ).items()
+}
