@@ -1,0 +1,106 @@
+"""Series that the caller holds as NumPy or Dask arrays, as blocks for the estimators."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from mqdist.graph.tasks import task
+from mqdist.maths.estimator import Array, Block, too_few_days
+from mqdist.schema.session import GROUP_ASSETS
+
+
+def cut(cube: Any, block_of_day: Array) -> Array:
+    """An (asset group, block) grid of views of a NumPy cube, or of `Delayed` Dask chunks."""
+    sizes = np.unique(block_of_day, return_counts=True)[1]
+    if isinstance(cube, da.Array):
+        return cube.rechunk((GROUP_ASSETS, tuple(sizes.tolist()), -1)).to_delayed()[..., 0]
+    groups = range(0, len(cube), GROUP_ASSETS)
+    grid = np.empty((len(groups), len(sizes)), dtype=object)
+    for g, start in enumerate(groups):
+        for b, view in enumerate(
+            np.split(cube[start : start + GROUP_ASSETS], sizes.cumsum()[:-1], 1)
+        ):
+            grid[g, b] = view
+    return grid
+
+
+class ArraySeries:
+    """Cubes (asset, day, minute) at any scale. Building it takes one pass, to measure them."""
+
+    def __init__(
+        self, r: Any, variance: Any, days: Array, block_of_day: Array, min_days: int, scheduler: Any
+    ) -> None:
+        self._lazy = isinstance(r, da.Array)
+        self._r = cut(r, block_of_day)
+        self._variance = (
+            np.full(self._r.shape, None) if variance is None else cut(variance, block_of_day)
+        )
+        self.blocks, starts = (x.tolist() for x in np.unique(block_of_day, return_index=True))
+        self._days = np.split(days, starts[1:])
+
+        measures = [
+            [self._call(_measure, *chunks) for chunks in zip(*group, strict=True)]
+            for group in zip(self._r, self._variance, strict=True)
+        ]
+        if self._lazy:
+            (measures,) = dask.compute(measures, scheduler=scheduler)
+        squares, minutes, usable, ranged, invalid = np.hstack([sum(group) for group in measures])
+        self._squared = ranged == 0
+        self.failed: dict[int, str] = {}
+        for asset in range(len(squares)):
+            if invalid[asset]:
+                self.failed[asset] = "invalid: an infinite value or a negative variance"
+            elif usable[asset] < min_days:
+                self.failed[asset] = too_few_days(int(usable[asset]), min_days)
+            elif squares[asset] == 0:
+                self.failed[asset] = "constant: every return is zero"
+        self.scale = np.sqrt(squares / np.maximum(minutes, 1))
+        self.scale[list(self.failed)] = 1
+
+    def _call(self, function: Any, *chunks: Any) -> Any:
+        return task("series", function, *chunks) if self._lazy else function(*chunks)
+
+    def squared(self, asset: int) -> bool:
+        return bool(self._squared[asset])
+
+    def loader(self, assets: Sequence[int], block: int) -> Any:
+        b, chosen = self.blocks.index(block), np.array(assets)
+        groups, group = np.unique(chosen // GROUP_ASSETS, return_inverse=True)
+        ranged = not self._squared[chosen].all()
+        gather = partial(_gather, group, chosen % GROUP_ASSETS, self.scale[chosen], self._days[b])
+        chunks = [*self._r[groups, b], *(self._variance[groups, b] if ranged else ())]
+        return self._call(partial, gather, *chunks)
+
+
+def _measure(r: Array, variance: Array | None) -> Array:
+    """For each asset: Σr², minutes, days, variances other than r², and invalid values."""
+    found = np.zeros((5, len(r)))
+    for a, x in enumerate(np.asarray(row, float) for row in r):
+        squares = x * x
+        if variance is not None:
+            found[3, a] = np.count_nonzero(np.abs(variance[a] - squares) > 1e-5 * squares)
+            found[4, a] = np.count_nonzero((variance[a] < 0) | np.isinf(variance[a]))
+            squares[np.isnan(variance[a])] = np.nan
+        known = squares == squares
+        total = squares.sum() if known.all() else squares.sum(where=known)
+        found[:3, a] = total, np.count_nonzero(known), np.count_nonzero(known.any(1))
+        found[4, a] += np.isinf(total)
+    return found
+
+
+def _gather(group: Array, row: Array, scale: Array, days: Array, *chunks: Array) -> Block:
+    """`chunks` are the groups' returns, and then their variances if those are not r²."""
+    groups = group.max() + 1
+    r = np.empty((len(row), *chunks[0].shape[1:]), np.float32)
+    variance = np.empty_like(r) if len(chunks) > groups else None
+    for n in range(len(r)):
+        np.multiply(chunks[group[n]][row[n]], 1 / scale[n], out=r[n], casting="unsafe")
+        if variance is not None:
+            variance[n] = chunks[groups + group[n]][row[n]] / scale[n] ** 2
+            r[n][np.isnan(variance[n])] = np.nan
+            variance[n][np.isnan(r[n])] = np.nan
+    return Block(r, variance, days)

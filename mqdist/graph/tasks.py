@@ -1,0 +1,39 @@
+"""Small helpers for running work on Dask."""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import dask
+
+from mqdist.schema.progress import Progress
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+
+def task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """A `Delayed` call. Its key is unique, so no earlier run's result can stand in for it."""
+    key = f"{name}-{uuid.uuid4().hex}"
+    return dask.delayed(function, name=key + "-function", traverse=False)(
+        *arguments, dask_key_name=key
+    )
+
+
+def in_threads(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    threads: int,
+    stage: str,
+    progress: Progress,
+) -> Iterator[Result]:
+    """Results in order. A failure or an interrupt cancels the items that have not begun."""
+    pool = ThreadPoolExecutor(threads)
+    progress(stage, 0, len(items))
+    try:
+        results = pool.map(function, items) if threads > 1 else map(function, items)
+        for done, result in enumerate(results, 1):
+            progress(stage, done, len(items))
+            yield result
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,37 @@
+"""The three methods behind one call."""
+
+from mqdist.maths import likelihood, paper, weighted
+from mqdist.maths.estimator import Equations, Estimate, Total
+from mqdist.maths.regression.basis import Basis, unknowns_of
+from mqdist.maths.regression.moments import sums_size
+from mqdist.schema import variables
+from mqdist.schema.settings import Model
+from mqdist.schema.structures import STRUCTURES
+
+
+def estimate(equations: Equations, total: Total, model: Model, pairwise: bool) -> Estimate:
+    if model.method == "paper":
+        return paper.estimate(equations, total, model, pairwise_martingale=pairwise)
+    return (weighted if model.method == "weighted" else likelihood).estimate(
+        equations, total, model
+    )
+
+
+def variables_of(model: Model) -> dict[str, variables.Variable]:
+    """What `estimate` returns for this model, and the cubes hold."""
+    optional = [
+        (variables.CROSS_TREND, model.has("cross_trend")),
+        (STRUCTURES, model.method == "paper"),
+        (variables.LIKELIHOOD, model.method == "likelihood"),
+        (variables.DECAYS, model.form != "basis"),
+    ]
+    return variables.KERNELS | {
+        k: v for more, wanted in optional if wanted for k, v in more.items()
+    }
+
+
+def moment_bytes(model: Model, members: int) -> int:
+    """The size of one equation's summed moments."""
+    if model.method == "paper":
+        return 8 * 5 * 11 * (members * (model.lags + 1) + 1) ** 2 // 2
+    return 8 * sums_size(unknowns_of([Basis.shape_free(model)] * members), members)

@@ -1,0 +1,1 @@
+"""The regression of observed variance on filtered past returns, shared by two methods."""
