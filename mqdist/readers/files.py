@@ -46,7 +46,8 @@ def reading(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        error.args = (f"{name}: {error}",)
+        raise
     except (MqdistError, MemoryError):
         raise
     except Exception as error:

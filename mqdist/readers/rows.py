@@ -67,13 +67,14 @@ class Rows:
     def where(self, keep: NDArray[np.bool_]) -> Self:
         return self if keep.all() else self[np.flatnonzero(keep)]
 
-    def sorted_by(self, key: NDArray[Any]) -> Self:
-        """In the order of `key`, and otherwise as they were."""
-        if (key[1:] >= key[:-1]).all():
-            return self
-        if int(key.max()) - int(key.min()) < 1 << 16:
-            key = (key - key.min()).astype(np.uint16)  # NumPy sorts these in linear time
-        return self[np.argsort(key, kind="stable")]
+
+def stable_order(key: NDArray[Any]) -> NDArray[np.intp] | slice:
+    """An index that sorts by `key`, and copies nothing if it is sorted already."""
+    if (key[1:] >= key[:-1]).all():
+        return slice(None)
+    if int(key.max()) - int(key.min()) < 1 << 16:
+        key = (key - key.min()).astype(np.uint16)  # NumPy sorts these in linear time
+    return np.argsort(key, kind="stable")
 
 
 def run_starts(*keys: NDArray[Any]) -> NDArray[np.intp]:

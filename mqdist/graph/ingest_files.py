@@ -1,0 +1,113 @@
+"""The first stage of an ingest: reading files, or parts of large ones, into pieces."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mqdist.readers.columnar import frame_table
+from mqdist.readers.containers import is_splittable
+from mqdist.readers.convert import Converter
+from mqdist.readers.files import SourceFile, reading
+from mqdist.readers.layout import layout_of
+from mqdist.readers.notes import Note, Notes
+from mqdist.readers.read import tables
+from mqdist.readers.rows import DAY, run_starts, stable_order
+from mqdist.readers.spacing import check_fit
+from mqdist.schema.errors import InputError
+from mqdist.schema.session import BLOCK_DAYS, Session
+from mqdist.schema.source import Source
+from mqdist.storage.bars.manifest import PIECES
+from mqdist.storage.bars.pieces import write_piece
+from mqdist.storage.location import Location
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Large text files are read in parts of this size, and small files in bundles.
+PART_BYTES = 1 << 26
+_BUNDLE_BYTES, _BUNDLE_FILES = 1 << 22, 32
+
+
+@dataclass(frozen=True)
+class Part:
+    file: SourceFile
+    source: Source
+    span: tuple[int, int] | None = None
+
+
+@dataclass
+class Read:
+    # The name, block, assets and mask of days of each.
+    pieces: list[tuple[str, int, list[str], int]] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
+    lines: int = 0
+
+    @property
+    def assets(self) -> set[str]:
+        return {asset for _, _, assets, _ in self.pieces for asset in assets}
+
+
+def split(file: SourceFile, source: Source) -> list[Part]:
+    with reading(file.name):
+        if file.size < 2 * PART_BYTES or not is_splittable(file, source):
+            return [Part(file, source)]
+    starts = range(0, file.size - PART_BYTES + 1, PART_BYTES)
+    return [Part(file, source, span) for span in pairwise([*starts, file.size])]
+
+
+def bundled(parts: Iterable[Part]) -> Iterator[list[Part]]:
+    bundle: list[Part] = []
+    for part in parts:
+        bundle.append(part)
+        if len(bundle) == _BUNDLE_FILES or sum(p.file.size for p in bundle) >= _BUNDLE_BYTES:
+            yield bundle
+            bundle = []
+    if bundle:
+        yield bundle
+
+
+def read_parts(store: Location, session: Session, parts: Sequence[Part]) -> list[Read]:
+    return [_read_part(store, session, part) for part in parts]
+
+
+def _read_part(store: Location, session: Session, part: Part) -> Read:
+    read, name = Read(), part.file.name
+    with tables(part.file, part.source, read.notes) as found:
+        for f in found:
+            place = f"{name} ({f.member})" if f.member else name
+            converter = Converter(f.table, f.layout, part.source, session, f.asset, place)
+            _store(store, converter, part.span, f.member, read)
+    if not read.pieces and part.span is None:
+        read.notes.add("empty files", [Note("holds no bars.", name)])
+    return read
+
+
+def read_frame(store: Location, session: Session, frame: "pd.DataFrame", source: Source) -> Read:
+    read = Read()
+    with reading("The data"):
+        if (table := frame_table(frame)) is None:
+            raise InputError("it has no rows.")
+        converter = Converter(table, layout_of(table, source), source, session, "asset", "data")
+        _store(store, converter, None, "", read)
+    return read
+
+
+def _store(
+    store: Location, converter: Converter, span: tuple[int, int] | None, member: str, read: Read
+) -> None:
+    for names, rows in converter.read(span):
+        check_fit(converter.seconds or 0, rows.time, converter.session)
+        days = rows.time // DAY
+        order = stable_order(days // BLOCK_DAYS)
+        rows, days = rows[order], days[order]
+        for start, stop in pairwise([*run_starts(days // BLOCK_DAYS), len(rows)]):
+            piece, block = rows[start:stop], int(days[start] // BLOCK_DAYS)
+            name = write_piece(store / PIECES, piece, names, member)
+            assets = [names[code] for code in piece.asset[run_starts(piece.asset)]]
+            seen = np.flatnonzero(np.bincount(days[start:stop] - block * BLOCK_DAYS))
+            read.pieces.append((name, block, assets, sum(1 << day for day in seen.tolist())))
+    read.notes.absorb(converter.notes)
+    read.lines = converter.lines
