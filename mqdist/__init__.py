@@ -15,6 +15,7 @@ _PUBLIC = {
     "Process": "maths.process",
     "backfill": "api.job",
     "calibrate": "api.job",
+    "evaluate": "api.evaluation",
     "fit": "api.fitting",
     "ingest": "api.job",
     "open_bars": "api.bars",
@@ -24,6 +25,7 @@ _PUBLIC = {
     "prepare": "api.preparation",
     "read_bars": "api.bars",
     "simulate": "api.simulation",
+    "write_bars": "api.bars",
 }
 __all__ = ["__version__", *_PUBLIC]
 

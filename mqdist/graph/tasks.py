@@ -12,12 +12,21 @@ from mqdist.schema.progress import Progress
 Item, Result = TypeVar("Item"), TypeVar("Result")
 
 
+def unique_key(name: str) -> str:
+    """Dask shares results between equal keys, and no earlier run's may stand in for this one's."""
+    return f"{name}-{uuid.uuid4().hex}"
+
+
 def task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """A `Delayed` call. Its key is unique, so no earlier run's result can stand in for it."""
-    key = f"{name}-{uuid.uuid4().hex}"
+    """A `Delayed` call."""
+    key = unique_key(name)
     return dask.delayed(function, name=key + "-function", traverse=False)(
         *arguments, dask_key_name=key
     )
+
+
+def gathered(futures: Sequence[Any], stage: str, progress: Progress) -> list[Any]:
+    return list(in_threads(lambda future: future.result(), futures, 1, stage, progress))
 
 
 def in_threads(

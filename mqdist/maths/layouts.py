@@ -16,6 +16,7 @@ from mqdist.schema.settings import Model
 
 # A block keeps one matrix for each of its days, so memory grows with the square of this.
 MAX_UNKNOWNS = 1250
+NOT_FITTED = "not fitted"
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Layout:
 
     def unfitted(self, failed: Mapping[int, str]) -> Array:
         """The status of each cell until an equation fills it."""
-        status = np.full((len(self.assets), len(self.sources)), "not fitted", dtype=object)
+        status = np.full((len(self.assets), len(self.sources)), NOT_FITTED, dtype=object)
         for asset, reason in sorted(failed.items(), reverse=True):
             message = f"{self.assets[asset]}: {reason}"
             status[[asset in parents for parents in self.parents]] = message
@@ -141,7 +142,7 @@ class Layout:
         for asset, reason in failed.items():
             status[asset] = f"{self.assets[asset]}: {reason}"
         for target, parents in enumerate(self.parents if self.model.layout == "factor" else ()):
-            status[target, ~np.isin(self.sources, [target, *parents])] = "not fitted"
+            status[target, ~np.isin(self.sources, [target, *parents])] = NOT_FITTED
         return status
 
 

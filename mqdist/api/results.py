@@ -1,0 +1,66 @@
+"""Open published runs."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mqdist.api import accessor  # noqa: F401  (results come with `.mq`)
+from mqdist.storage.cubes import CheckedStore, zarr_store
+from mqdist.storage.digest import digest
+from mqdist.storage.location import Location
+from mqdist.storage.runs import Run, Runs
+
+
+def open_kernels(
+    store: str | os.PathLike[str],
+    run: str | None = None,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """The latest complete run, or a named one, lazily. It stays on that run for good."""
+    runs = Runs.open(Location.of(store, storage_options))
+    return open_run(runs, runs.named(run))
+
+
+def open_history(
+    store: str | os.PathLike[str],
+    run: str | None = None,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """The runs that share the settings of the latest run, or of a named one, along `as_of`.
+
+    Of several runs for one date, the newest counts. An asset that a run lacks is NaN there.
+    """
+    runs = Runs.open(Location.of(store, storage_options))
+    history = runs.history(runs.named(run).settings)
+    opened = [open_run(runs, each).chunk() for each in history]
+    combined = xr.concat(
+        [kernels.drop_vars("sector", errors="ignore") for kernels in opened],
+        xr.Variable("as_of", np.array([each.as_of for each in history], "M8[ns]")),
+        data_vars="all",
+        join="outer",
+        combine_attrs="drop_conflicts",
+        fill_value={n: "" for n, v in opened[-1].data_vars.items() if v.dtype.kind in "OTU"}
+        | {"days": 0},
+    )
+    return combined.assign_coords(run=("as_of", np.array([each.name for each in history], object)))
+
+
+def open_run(runs: Runs, run: Run) -> xr.Dataset:
+    """Variables with lags are Dask arrays. The others are small, and read when first used."""
+    folder, cubes = runs.folder(run), {}
+    with folder.explained("open the run"):
+        store = CheckedStore(zarr_store(folder, read_only=True))
+        kernels = xr.open_zarr(store, consolidated=True, chunks=None)
+    for name, cube in kernels.data_vars.variables.items():
+        if cube.ndim > 2:
+            label = digest(folder.url, name)
+            cubes[name] = cube.chunk(cube.encoding["preferred_chunks"], name=f"{name}-{label}")
+    kernels = kernels.assign(cubes)
+    labels = {n: c.astype(object) for n, c in kernels.coords.items() if c.dtype.kind == "T"}
+    kernels = kernels.assign_coords({n: (c.dims, c.values) for n, c in labels.items()})
+    return kernels.drop_encoding()

@@ -1,0 +1,1 @@
+"""From prices to series: returns, factor residuals, two normalisations, martingalisation."""
