@@ -1,0 +1,110 @@
+"""Simulate a small universe, write it as a vendor would, run the job and compare with the truth."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mqdist.api.effects import KINDS, names_of
+from mqdist.api.results import open_kernels
+from mqdist.api.simulation import simulate
+from mqdist.cli.jobs import job_of
+from mqdist.cli.tables import with_error
+from mqdist.cli.terminal import log, print_table
+from mqdist.maths.process import Process
+from mqdist.schema.errors import InputError
+
+DAYS, LAGS = 1000, 50
+CATALOG = """\
+store = "store"
+
+[[source]]
+files = "bars/*.parquet"
+timezone = "America/New_York"
+
+[prepare]
+window = 250
+variance = "squared"  # the truth is about returns; a bar's range measures a related quantity
+
+[model]
+layout = "joint"
+"""
+
+
+def universe() -> Process:
+    """An index that drives a bond and oil, at unit mean variances."""
+    decay = 0.1 * np.exp(-0.1 * np.arange(LAGS))
+    shape = {
+        "n_H": [[0.5, 0, 0], [0.12, 0.45, 0], [0, 0, 0.5]],
+        "beta": 0.1,
+        "n_Z": [[0.1, 0, 0], [0, 0.06, 0], [0.08, 0, 0.05]],
+        "omega": 0.08,
+        "leverage": np.multiply.outer([[-0.15, 0, 0], [0, 0, 0], [-0.1, 0, 0]], decay),
+        "phi_cross": np.multiply.outer([[0, 0, 0], [-0.08, 0, 0], [0, 0, 0]], decay),
+        "correlation": [[1, -0.2, 0.3], [-0.2, 1, 0], [0.3, 0, 1]],
+        "assets": ["INDEX", "BOND", "OIL"],
+    }
+    feedback = Process.exponential(np.ones(3), **shape).phi.sum((1, 2))  # type: ignore[arg-type]
+    return Process.exponential(1 - feedback, **shape)  # type: ignore[arg-type]
+
+
+def run(args: Namespace) -> int:
+    with TemporaryDirectory(prefix="mqdist-demo-") as scratch:
+        folder = Path(args.keep or scratch)
+        if folder.exists() and any(folder.iterdir()):
+            raise InputError(f"{folder} is not empty. Give --keep a new folder.")
+        process = universe()
+        log.info("Simulating %d days of minute bars for %s", DAYS, ", ".join(process.assets))
+        args.catalog = _write_files(simulate(process, days=DAYS, bars=True, seed=0), folder)
+        with job_of(args) as job:
+            job.ingest(to_calibrate=True)
+            job.calibrate()
+        print_table(
+            "Kernel sums: the source's effect on the target",
+            ["target", "source", "feedback", "true", "recovered", "significant"],
+            _comparison(process, open_kernels(folder / "store")),
+        )
+    print("Effects that are not listed are zero, and were not found significant.")
+    if args.keep:
+        print(f"The files, catalog.toml and the store are in {folder}")
+    return 0
+
+
+def _write_files(bars: xr.Dataset, folder: Path) -> Path:
+    (folder / "bars").mkdir(parents=True)
+    minutes = pd.to_timedelta(600 + bars["minute"].values, unit="min").values
+    stamps = (bars["day"].values[:, None] + minutes).ravel()
+    for asset in bars["asset"].values:
+        prices = {
+            n: bars[n].sel(asset=asset).values.ravel() for n in ("open", "high", "low", "close")
+        }
+        pd.DataFrame({"timestamp": stamps, **prices}).to_parquet(
+            folder / "bars" / f"{asset}.parquet"
+        )
+    (folder / "catalog.toml").write_text(CATALOG)
+    return folder / "catalog.toml"
+
+
+def _comparison(process: Process, kernels: xr.Dataset) -> Iterator[list[str]]:
+    kinds = process.phi, process.k**2, process.leverage, process.phi_cross
+    table = kernels.mq.sums()
+    found = {tuple(row) for row in table[table["q"] <= 0.05][["target", "source", "kind"]].values}
+    for i, target in enumerate(process.assets):
+        for j, source in enumerate(process.assets):
+            cell = kernels.sel(target=target, source=source)
+            for kind, kernel in zip(KINDS, kinds, strict=True):
+                true, significant = kernel[i, j].sum(), (target, source, kind) in found
+                if true or significant:
+                    recovered = with_error(*(float(cell[name]) for name in names_of(kind)[:2]))
+                    yield [
+                        target,
+                        source,
+                        kind,
+                        f"{true:.3f}",
+                        recovered,
+                        "yes" if significant else "no",
+                    ]
