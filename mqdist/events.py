@@ -86,10 +86,11 @@ def _in_ticks(events: Events, minutes: int) -> dict[str, Array]:
 
 def _labelled(cubes: dict[str, Array], start: str) -> xr.Dataset:
     assets, days, minutes = next(iter(cubes.values())).shape
+    names = [chr(65 + i) if assets <= 26 else f"A{i:03}" for i in range(assets)]
     return xr.Dataset(
         {name: (("asset", "day", "minute"), cube) for name, cube in cubes.items()},
         coords={
-            "asset": np.array([chr(65 + i) for i in range(assets)], dtype=object),
+            "asset": np.array(names, dtype=object),
             "day": np.busday_offset(start, np.arange(days), roll="forward").astype("M8[ns]"),
             "minute": np.arange(minutes),
         },

@@ -38,11 +38,11 @@ def quadratic_kernel(phi: Array, k: Array) -> Array:
     return phi[..., None] * np.eye(phi.shape[-1]) + k[..., :, None] * k[..., None, :]
 
 
-def fit_zhawkes(K: ArrayLike) -> ZHawkes:
+def fit_zhawkes(K: ArrayLike, *, trend: bool = True) -> ZHawkes:
     """The parameters, with n_H ≥ 0 and n_Z ≥ 0, whose K is nearest to this (lag, lag) one.
 
-    A part that is absent or negative gets a norm of zero and the rate 3 / lags. A K that is not
-    finite gives NaN.
+    A part that is absent or negative gets a norm of zero and the rate 3 / lags. Without `trend`,
+    n_Z is held at zero. A K that is not finite gives NaN.
     """
     K = np.asarray(K, dtype=float)
     if not np.isfinite(K).all():
@@ -54,7 +54,7 @@ def fit_zhawkes(K: ArrayLike) -> ZHawkes:
     centres, reach = np.full((2, 1), limits.mean()), np.ptp(limits) / 2
     for _ in range(ZOOMS):
         grid = np.clip(centres + np.linspace(-reach, reach, GRID_POINTS), *limits)
-        n_H, n_Z, gain = _best_norms(K, *np.exp(grid))
+        n_H, n_Z, gain = _best_norms(K, np.exp(grid), trend)
         best = np.unravel_index(gain.argmax(), gain.shape)
         centres, reach = grid[(0, 1), best[1:]][:, None], 4 * reach / (GRID_POINTS - 1)
     norms = np.array([n_H[best], n_Z[best]])
@@ -62,16 +62,16 @@ def fit_zhawkes(K: ArrayLike) -> ZHawkes:
     return ZHawkes(float(norms[0]), float(beta), float(norms[1]), float(omega))
 
 
-def _best_norms(K: Array, betas: Array, omegas: Array) -> tuple[Array, Array, Array]:
+def _best_norms(K: Array, rates: Array, trend: bool) -> tuple[Array, Array, Array]:
     """Candidate norms, and the squared error that each removes, as (candidate, β, ω).
 
     The candidates are the Hawkes part alone, the trend part alone, and both.
     """
-    phi, k = exponential_kernels(1, betas, 1, omegas, len(K))
+    phi, k = exponential_kernels(1, rates[0], 1, rates[1], len(K))
     hh, zz, hz = (phi**2).sum(1)[:, None], (k**2).sum(1) ** 2, phi @ (k**2).T
     h, z = (phi @ K.diagonal())[:, None], ((k @ K) * k).sum(1)
     # With one lag the two parts are the same, and the Hawkes part takes it all.
-    determinant, z = (hh * zz - hz**2, z) if len(K) > 1 else (np.inf, 0 * z)
+    determinant, z = (hh * zz - hz**2, z) if trend and len(K) > 1 else (np.inf, 0 * z)
     none = np.zeros_like(hz)
     n_H = np.array([none + h / hh, none, (h * zz - z * hz) / determinant])
     n_Z = np.array([none, none + z / zz, (z * hh - h * hz) / determinant])

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+import mqdist
 from mqdist import InputError
-from mqdist.events import Events, simulate, to_bars, to_series
+from mqdist.events import Events, Hawkes, simulate, to_bars, to_series
 from tests.events.reference import QUADRATIC_2D
 
 
@@ -52,3 +53,11 @@ def test_series_are_in_ticks(variance, expected):
 def test_bad_options_are_refused(convert, options, message):
     with pytest.raises(InputError, match=message):
         convert(Events([1.0], 300, [1]), **options)
+
+
+def test_bars_go_through_preparation_and_fitting():
+    model = Hawkes(0.05, 0.5, 0.5)
+    bars = to_bars(simulate(model, 300 * 300, seed=0))
+    kernels = mqdist.fit(mqdist.prepare(bars, window=100), lags=10, terms=["hawkes"]).squeeze()
+    assert kernels["status"] == "ok"
+    assert kernels["phi_sum"] > 10 * kernels["phi_sum_se"]

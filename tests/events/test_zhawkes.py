@@ -35,6 +35,13 @@ def test_a_kernel_without_trend_has_none():
     np.testing.assert_allclose(fit[:3], (0.7, 0.1, 0), atol=1e-5)
 
 
+def test_the_trend_can_be_left_out():
+    K = kernel(TRUTH)
+    fit = fit_zhawkes(K, trend=False)
+    reference = least_squares(lambda p: (kernel((*p, 0, 1)) - K).diagonal(), TRUTH[:2], gtol=1e-14)
+    np.testing.assert_allclose(fit[:3], (*reference.x, 0), rtol=1e-4)
+
+
 @pytest.mark.parametrize("scale", [0, -0.01])
 def test_an_absent_or_negative_effect_has_zero_norms_and_usable_rates(scale):
     assert fit_zhawkes(scale * kernel(TRUTH)) == (0, 0.06, 0, 0.06)

@@ -85,7 +85,7 @@ def _maximise(target: Target) -> Array:
     vector = best.copy()
     vector[1 + 2 * weak] = 0
     intensity = target.evaluate(vector)[2]
-    vector[2 + 2 * weak] = [_promising_rate(target, target.terms[w], intensity) for w in weak]
+    vector[2 + 2 * weak] = [_promising_rate(target, target.terms[int(w)], intensity) for w in weak]
     second, second_value = _climb(target, vector)
     return second if second_value > value else best
 

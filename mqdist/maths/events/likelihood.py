@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from mqdist.maths.compiled import compiled
 from mqdist.maths.estimator import Array
 from mqdist.maths.events.model import Events, Hawkes
 from mqdist.schema.errors import InputError
@@ -97,7 +97,7 @@ def _chain(vector: Array) -> Array:
     return factors
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _feedback(
     times: Array, signs: Array, rate: float, at: Array, end: float, out: Array, start: int
 ) -> tuple[float, float]:
@@ -139,7 +139,7 @@ def _feedback(
     return integral, d_added - 2 * x * dx if trend else -dx
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled
 def _combine(rows: Array, vector: Array) -> tuple[Array, Array]:
     """The intensity at each event, and each row's sum of value / intensity."""
     intensity, sums = np.full(rows.shape[1], vector[0]), np.zeros(len(rows))

@@ -3,8 +3,8 @@
 import warnings
 
 import numpy as np
-from numba import njit
 
+from mqdist.maths.compiled import compiled
 from mqdist.maths.estimator import Array
 from mqdist.maths.events.model import Events, Hawkes, checked_duration
 from mqdist.schema.errors import InputError
@@ -61,7 +61,7 @@ def simulate(
     return events
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _thin(
     baseline: Array,
     kind: Array,

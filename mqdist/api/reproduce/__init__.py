@@ -1,0 +1,1 @@
+"""The synthetic experiments of the paper's Appendix A, run by every method that applies."""
