@@ -4,7 +4,7 @@ import os
 import uuid
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -14,6 +14,7 @@ import xarray as xr
 from mqdist.graph.ingest import ingest, ingest_table
 from mqdist.graph.ingest_grid import ingest_grid
 from mqdist.graph.ingest_report import IngestReport
+from mqdist.graph.ingest_update import Accept
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import GROUP_ASSETS, Session, block_of
 from mqdist.schema.source import Source
@@ -26,7 +27,7 @@ from mqdist.storage.lock import locked
 
 DIMS = ("asset", "day", "minute")
 Path = str | os.PathLike[str]
-Data = Path | pd.DataFrame | pd.Series | xr.Dataset
+Data: TypeAlias = Path | pd.DataFrame | pd.Series | xr.Dataset
 SessionLike = Session | Mapping[str, Any] | None
 
 
@@ -86,19 +87,21 @@ def write_bars(
     has a bar. Without `session`, the Dataset's attributes or else the store's session apply.
     """
     location = Location.of(store, storage_options)
-    with locked(location):
-        return _write(data, location, session, source_keys)
+    with locked(location) as confirm:
+        return _write(data, location, session, source_keys, lambda _: confirm())
 
 
-def _write(data: Data, store: Location, given: SessionLike, keys: dict[str, Any]) -> IngestReport:
+def _write(
+    data: Data, store: Location, given: SessionLike, keys: dict[str, Any], accept: Accept = None
+) -> IngestReport:
     session = _session(given, data, store)
     if isinstance(data, str | os.PathLike):
         source = Source.parse({**keys, "files": os.fspath(data)}, "the keywords")
-        return ingest(store, session, [source], client=None)
+        return ingest(store, session, [source], client=None, accept=accept)
     if isinstance(data, xr.Dataset) and set(DIMS) <= set(data.dims):
         if keys:
             raise InputError(f"Bars on a grid need no {', '.join(keys)}. Leave that out.")
-        return _write_grid(data, store, session)
+        return _write_grid(data, store, session, accept)
     if isinstance(data, xr.Dataset | pd.Series):
         data = data.to_dataframe() if isinstance(data, xr.Dataset) else data.to_frame()
     if not isinstance(data, pd.DataFrame):
@@ -107,7 +110,7 @@ def _write(data: Data, store: Location, given: SessionLike, keys: dict[str, Any]
             "Give a file pattern, a pandas DataFrame or an xarray Dataset."
         )
     return ingest_table(
-        store, session, data, Source.parse({**keys, "files": "data"}, "the keywords")
+        store, session, data, Source.parse({**keys, "files": "data"}, "the keywords"), accept
     )
 
 
@@ -124,7 +127,9 @@ def _session(given: SessionLike, data: Data, store: Location) -> Session:
     return Session.parse(stored.model_dump() | found, "the dataset's attributes")
 
 
-def _write_grid(data: xr.Dataset, store: Location, session: Session) -> IngestReport:
+def _write_grid(
+    data: xr.Dataset, store: Location, session: Session, accept: Accept
+) -> IngestReport:
     if "close" not in data or any(set(data[f].dims) != set(DIMS) for f in FIELDS if f in data):
         raise InputError(f"The dataset needs `close`, and all its prices the dimensions {DIMS}.")
     if data.sizes["minute"] != session.bars:
@@ -141,7 +146,7 @@ def _write_grid(data: xr.Dataset, store: Location, session: Session) -> IngestRe
     if len(set(assets)) < len(assets) or len(np.unique(days)) < len(days):
         raise InputError("The dataset lists an asset or a day twice. Drop the duplicates.")
     fields = {field: data[field].transpose(*DIMS).data for field in FIELDS if field in data}
-    return ingest_grid(store, session, assets, days, fields)
+    return ingest_grid(store, session, assets, days, fields, accept)
 
 
 def _read_field(tile: Tile, field: str) -> np.ndarray:
@@ -168,7 +173,7 @@ def _lazy(bars: BarStore) -> xr.Dataset:
         "asset": np.array(bars.assets, object),
         "day": bars.days.astype("datetime64[ns]"),
         "minute": np.arange(session.bars),
-        "time": ("minute", np.array([session.clock(start) for start in starts], object)),
+        "time": ("minute", np.array([session.clock(start) for start in starts.tolist()], object)),
         "trading": (DIMS[1:], bars.trading(bars.days)),
     }
     return xr.Dataset(fields, coordinates, _attributes(bars))

@@ -8,11 +8,11 @@ import numpy as np
 from mqdist.readers.cleaning import minute_bars
 from mqdist.readers.convert import Converter, NaiveStampsError, stamps_of
 from mqdist.readers.files import SourceFile, find_files
-from mqdist.readers.layout import AmbiguousDatesError
 from mqdist.readers.names import PRICES
 from mqdist.readers.notes import Notes
 from mqdist.readers.read import Found, sample_batch, tables
 from mqdist.readers.rows import JUNK, MINUTE, REJECTED, Rows
+from mqdist.readers.time_columns import AmbiguousDatesError
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source

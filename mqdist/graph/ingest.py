@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mqdist.graph.ingest_calls import run_calls
 from mqdist.graph.ingest_grid import same_session
 from mqdist.graph.ingest_report import IngestReport
 from mqdist.graph.ingest_tiles import rebuild
-from mqdist.graph.ingest_update import Update, updating
+from mqdist.graph.ingest_update import Accept, Update, updating
 from mqdist.readers.calendars import require_calendar
 from mqdist.readers.files import SourceFile, find_files
 from mqdist.readers.notes import Notes
-from mqdist.schema.errors import InputError, MqdistError, StoreError
+from mqdist.schema.errors import InputError, StoreError
 from mqdist.schema.progress import Progress, silent
 from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
 from mqdist.schema.source import Source
@@ -67,7 +69,7 @@ def ingest(
     client: Client | None,
     full: bool = False,
     progress: Progress = silent,
-    accept: Callable[[BarStore], None] | None = None,
+    accept: Accept = None,
 ) -> IngestReport:
     """Bring the store up to date with the sources. The caller holds the store's lock.
 
@@ -81,20 +83,21 @@ def ingest(
 
     with updating(store, session, old, ledger) as update:
         parts = {key: split(found.file, found.source) for key, found in news.items()}
-        calls = [(store, session, bundle) for bundle in bundled(chain(*parts.values()))]
-        results = chain(*_run(client, read_parts, calls, "Reading files", progress))
+        calls = [partial(read_parts, store, session, b) for b in bundled(chain(*parts.values()))]
+        results = chain(*run_calls(client, calls, "Reading files", progress))
         reads = {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
         update.add_assets(a for read in chain(*reads.values()) for a in read.assets)
-        records = {
-            key: Record(found.signature, found.rank, _pieces(update, reads[key]))
-            for key, found in news.items()
-        }
+        records = {}
+        for key, found in news.items():
+            # A file that a failed download has emptied keeps its bars, like one that is gone.
+            kept = update.ledger[key].pieces if key in update.ledger else ()
+            records[key] = Record(found.signature, found.rank, _pieces(update, reads[key]) or kept)
         _apply(update, records, client, full, progress)
         return update.commit(len(news), accept)
 
 
 def ingest_table(
-    store: Location, session: Session, frame: pd.DataFrame, source: Source
+    store: Location, session: Session, frame: pd.DataFrame, source: Source, accept: Accept
 ) -> IngestReport:
     """Add a table's rows, as if they were a file that has since vanished."""
     from mqdist.graph.ingest_files import read_frame
@@ -106,7 +109,7 @@ def ingest_table(
         rank = max([_TABLE_RANK, *(record.rank for record in update.ledger.values())]) + 1
         records = {f"table {digest(pieces)[:12]}": Record("", rank, pieces)}
         _apply(update, records, None, False, silent)
-        return update.commit(0, None)
+        return update.commit(0, accept)
 
 
 def _survey(
@@ -214,56 +217,10 @@ def _apply(
                 if rows.get(tile, 0) & mask and days[tile] & piece.days:
                     inputs[tile].append((key, piece))
 
-    tiles = sorted(rows)
-    calls = [
-        (
-            update.job(*tile),
-            _bits(rows[tile]),
-            np.array(_bits(days[tile]), np.int32) + tile[1] * BLOCK_DAYS,
-            inputs[tile],
-        )
-        for tile in tiles
-    ]
-    for tile, built in zip(
-        tiles, _run(client, rebuild, calls, "Storing bars", progress), strict=True
-    ):
-        update.take(*tile, _bits(rows[tile]), built)
-
-
-def _run(
-    client: Client | None,
-    task: Callable[..., Any],
-    calls: Sequence[tuple[Any, ...]],
-    stage: str,
-    progress: Progress,
-) -> Iterator[Any]:
-    """The results of the calls, in order."""
-    futures = []
-    if client is not None and calls:
-        # Wrapped, so that Dask does not search the arguments for keys.
-        futures = client.map(_call, [_Call(task, call) for call in calls], pure=False)
-    try:
-        for done, call in enumerate(calls):
-            progress(stage, done, len(calls))
-            result = futures[done].result() if futures else task(*call)
-            if isinstance(result, MqdistError):
-                raise result
-            yield result
-        progress(stage, len(calls), len(calls))
-    finally:
-        if client is not None and futures:
-            client.cancel(futures)
-
-
-@dataclass(frozen=True)
-class _Call:
-    task: Callable[..., Any]
-    arguments: tuple[Any, ...]
-
-
-def _call(call: _Call) -> Any:
-    # An error that a user can act on is returned, or the worker would log it with a traceback.
-    try:
-        return call.task(*call.arguments)
-    except MqdistError as error:
-        return error
+    calls = []
+    for tile in sorted(rows):
+        dates = np.array(_bits(days[tile]), np.int32) + tile[1] * BLOCK_DAYS
+        calls.append(partial(rebuild, update.job(*tile), _bits(rows[tile]), dates, inputs[tile]))
+    built = run_calls(client, calls, "Storing bars", progress)
+    for tile, result in zip(sorted(rows), built, strict=True):
+        update.take(*tile, _bits(rows[tile]), result)

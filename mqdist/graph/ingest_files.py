@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Large text files are read in parts of this size, and small files in bundles.
-PART_BYTES = 1 << 26
+PART_BYTES = 1 << 25
 _BUNDLE_BYTES, _BUNDLE_FILES = 1 << 22, 32
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mqdist.graph.ingest_report import IngestReport
 from mqdist.graph.ingest_tiles import overwrite
-from mqdist.graph.ingest_update import updating
+from mqdist.graph.ingest_update import Accept, updating
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import GROUP_ASSETS, Session, block_of
 from mqdist.storage.bars import FIELDS
@@ -36,6 +36,7 @@ def ingest_grid(
     assets: Sequence[str],
     days: NDArray[np.datetime64],
     fields: dict[str, Any],
+    accept: Accept,
 ) -> IngestReport:
     """Store arrays (asset, day, minute) on sorted days. Lazy arrays are loaded tile by tile."""
     with updating(store, session, *same_session(store, session)) as update:
@@ -56,4 +57,4 @@ def ingest_grid(
                     update.job(group, block), rows, days[span].astype(np.int32), prices
                 )
                 update.take(group, block, rows, built)
-        return update.commit(0, None)
+        return update.commit(0, accept)

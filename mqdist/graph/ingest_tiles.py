@@ -59,12 +59,15 @@ def rebuild(
     grid = cleaner.grid
     if job.old is not None:
         keep = np.ones((len(job.assets), len(job.old.days)), bool)
-        keep[np.ix_(assets, np.isin(job.old.days, days))] = False
+        keep[np.ix_(np.array(assets), np.flatnonzero(np.isin(job.old.days, days)))] = False
         keep = keep[: len(job.old.digests)]
         # A tile that is wholly replaced is not read, so that a full ingest repairs it.
-        if job.old.gridded or (keep & job.old.totals.any(axis=1)[:, None]).any():
+        if job.old.gridded or (keep & job.old.totals.any(axis=1, keepdims=True)).any():
             old = Grid.load(job.store / TILES, job.old, job.session.bars)
             grid = grid.over(old, keep | (old.gridded & ~_covered(grid, old)))
+    if not (weekday := np.is_busday(days.astype("datetime64[D]"))).all():
+        # A market's Sunday evening would look like a day out of place.
+        rows = rows.where(np.isin(rows.time // DAY, days[weekday]))
     profile = day_profile(rows, *cleaner.place(rows), len(job.assets))
     notes = _described(cleaner.findings, job, files)
     return Built(grid.save(job.store / TILES, job.assets), notes, profile)
@@ -82,7 +85,11 @@ def overwrite(
     times = days.astype(np.int64)[:, None] * DAY + minutes * MINUTE
     cleaner, notes = job.cleaner(days), Notes()
     size = times.size
-    regime, line, flags = (np.zeros(size, dtype) for dtype in (np.int32, np.int64, np.uint8))
+    regime, line, flags = (
+        np.zeros(size, np.int32),
+        np.zeros(size, np.int64),
+        np.zeros(size, np.uint8),
+    )
     # One asset at a time keeps the work within the processor's cache.
     for position in range(shape[0]):
         asset = np.full(size, assets[position], np.int32)
@@ -118,7 +125,8 @@ def _gather(
 ) -> tuple[Rows, list[str]]:
     wanted = {job.assets[row]: row for row in assets}
     wanted_days = sum(1 << day for day in (days % BLOCK_DAYS).tolist())
-    parts, files = [], []
+    parts: list[Rows] = []
+    files: list[str] = []
     for file, of_file in groupby(pieces, lambda pair: pair[0]):
         read = []
         for _, piece in of_file:

@@ -5,20 +5,18 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import reduce
-from operator import or_
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mqdist.graph.ingest_checks import misplaced_assets, shifted_assets, stale_assets
 from mqdist.graph.ingest_report import IngestReport
 from mqdist.graph.ingest_tiles import Built, TileJob
 from mqdist.readers.calendars import opening_hours
-from mqdist.readers.checks import misplaced, shifted
 from mqdist.readers.notes import Note, Notes
 from mqdist.schema.errors import InputError, MqdistError
-from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session, block_of
-from mqdist.storage.bars import COUNTS, BarStore
+from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
+from mqdist.storage.bars import BarStore
 from mqdist.storage.bars.ledger import Ledger, load_ledger, save_ledger
 from mqdist.storage.bars.manifest import BARS, LEDGERS, PIECES, TILES, Manifest
 from mqdist.storage.location import Location
@@ -26,8 +24,9 @@ from mqdist.storage.root import MARKER, is_store, mark_store
 
 # Replaced tiles stay this long, for readers that were opened before.
 RETIRED_SECONDS = 3 * 86400
-# The search for shifted sources compares this many assets over this many days.
-_COMPARED_ASSETS, _COMPARED_DAYS = 32, 20
+
+# Sees the bars just before they are committed, and may raise to prevent that.
+Accept = Callable[[BarStore], None] | None
 
 
 class Update:
@@ -63,25 +62,25 @@ class Update:
         if built.entry is not None:
             self.tiles[group, block] = built.entry
         self.notes.absorb(built.notes)
-        for row in rows if built.profile is not None else ():
-            asset = group * GROUP_ASSETS + row
-            self._rebuilt[block].add(asset)
-            self._profiles[asset] = self._profiles.get(asset, 0) + built.profile[row]  # type: ignore[index]
+        if built.profile is not None:
+            for row in rows:
+                asset = group * GROUP_ASSETS + row
+                self._rebuilt[block].add(asset)
+                self._profiles[asset] = self._profiles.get(asset, 0) + built.profile[row]
 
-    def commit(self, files_read: int, accept: Callable[[BarStore], None] | None) -> IngestReport:
+    def commit(self, files_read: int, accept: Accept) -> IngestReport:
         manifest = Manifest(self.session, tuple(self.assets), self.tiles, self.hours)
         bars = BarStore(self.store, manifest)
-        self._check_zones(bars)
+        problems = misplaced_assets(bars, self._profiles)
         if not len(bars.days):
-            reasons = (
-                self.notes.shown.get("assets with bars out of place") or self.notes.sentences()
-            )
-            raise InputError(
-                "No bar lies within the session's trading hours. "
-                + str(reasons[0] if reasons else "Check the files, and the keys of [session].")
-            )
-        self._check_shifts(bars)
-        self._check_stale(bars)
+            reasons = [*problems, *self.notes.sentences(), "Check the files and [session]."]
+            raise InputError(f"There is no bar to store. {reasons[0]}")
+        for kind, texts in {
+            "assets with bars out of place": problems,
+            "shifted pairs": shifted_assets(bars, self._rebuilt, self.ledger),
+            "assets with stale prices": stale_assets(bars, self._profiles),
+        }.items():
+            self.notes.add(kind, map(Note, texts), len(texts))
         if accept is not None:
             accept(bars)
         ledger = save_ledger(self.store, self.ledger)
@@ -99,59 +98,6 @@ class Update:
         now, current = time.time(), {tile.name for tile in self.tiles.values()}
         since = self.old.retired | {tile.name: now for tile in self.old.tiles.values()}
         return {n: t for n, t in since.items() if n not in current and now - t <= RETIRED_SECONDS}
-
-    def _check_zones(self, bars: BarStore) -> None:
-        alike = defaultdict(list)
-        for asset, profile in self._profiles.items():
-            # A few new rows outside the window say nothing against an asset's long history.
-            news = profile[2].sum() >= min(3, np.count_nonzero(bars.present[asset]))
-            if news and (problem := misplaced(profile, self.session)):
-                alike[problem].append(bars.assets[asset])
-        for problem, names in alike.items():
-            others = f" and {len(names) - 3} more" * (len(names) > 3)
-            note = Note(f"{', '.join(names[:3])}{others}: {problem}")
-            self.notes.add("assets with bars out of place", [note])
-
-    def _check_stale(self, bars: BarStore) -> None:
-        totals = dict(zip(COUNTS, bars.totals().T, strict=True))
-        for asset in self._profiles:
-            if totals["stale"][asset] > max(100, totals["bars"][asset] / 2):
-                text = (
-                    f"{bars.assets[asset]}: {totals['stale'][asset] / totals['bars'][asset]:.0%} "
-                    "of the bars only repeat the previous close. Check that the feed is alive."
-                )
-                self.notes.add("assets with stale prices", [Note(text)])
-
-    def _check_shifts(self, bars: BarStore) -> None:
-        blocks = block_of(bars.days)
-        # Where the rebuilt assets have most days in common with others.
-        shared = (bars.present > 0) & (np.count_nonzero(bars.present, axis=0) > 1)
-        overlap = {
-            block: min(_COMPARED_DAYS * len(assets), shared[:, blocks == block][list(assets)].sum())
-            for block, assets in self._rebuilt.items()
-        }
-        if not any(overlap.values()):
-            return
-        block = max(overlap, key=lambda block: (overlap[block], block))
-        present = bars.present[:, blocks == block]
-        by_source: dict[int, int] = defaultdict(int)
-        for record in self.ledger.values():
-            masks = (piece.assets for piece in record.pieces if piece.block == block)
-            by_source[record.rank] = reduce(or_, masks, by_source[record.rank])
-        fullest = np.argsort(-present.sum(axis=1), kind="stable").tolist()
-        chosen = [
-            a for mask in by_source.values() for a in [a for a in fullest if mask >> a & 1][:4]
-        ]
-        chosen += sorted(self._rebuilt[block], reverse=True) + fullest
-        chosen = sorted(list(dict.fromkeys(chosen))[:_COMPARED_ASSETS])
-        days = np.argsort(np.count_nonzero(present[chosen], axis=0), kind="stable")[
-            -_COMPARED_DAYS:
-        ]
-        names = [bars.assets[asset] for asset in chosen]
-        prices = bars.tile(names, block).read(["open", "close"])
-        moves = prices["close"][:, days] - prices["open"][:, days]
-        for text in shifted(names, moves, self.session.bar_minutes):
-            self.notes.add("shifted pairs", [Note(text)])
 
 
 @contextmanager

@@ -1,8 +1,6 @@
 """What a cell of a sample looks like."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Literal
 
@@ -11,6 +9,7 @@ from mqdist.readers.numbers import MISSING, is_number
 from mqdist.readers.stamps import split_stamp
 
 Kind = Literal["empty", "number", "stamp", "date", "clock", "text"]
+_PLAIN_NUMBER = re.compile(r"\d+([.,]\d*)?")
 # Epochs, compact dates and stamps, and Excel's serial numbers.
 _NUMERIC_TIME = re.compile(
     r"(\d{9,10}|\d{12,19})([.,]\d+)?|\d[.,]\d+[eE]\+?(09|1\d)|[2-7]\d{4}([.,]\d+)?"
@@ -21,7 +20,7 @@ _NUMERIC_TIME = re.compile(
 def kind_of(cell: str) -> Kind:
     if cell.lower() in MISSING:
         return "empty"
-    if re.fullmatch(r"\d+([.,]\d*)?", cell):
+    if _PLAIN_NUMBER.fullmatch(cell):
         return "number"
     date, clock = split_stamp(cell)
     if clock:
@@ -36,8 +35,3 @@ def could_be_time(cell: str) -> bool:
     if kind == "number":
         return bool(_NUMERIC_TIME.fullmatch(cell)) or is_date(cell)
     return kind in ("stamp", "date")
-
-
-def column_kind(cells: Sequence[str]) -> Kind:
-    kinds = Counter(kind for kind in map(kind_of, cells) if kind != "empty")
-    return kinds.most_common(1)[0][0] if kinds else "empty"

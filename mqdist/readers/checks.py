@@ -47,9 +47,9 @@ def misplaced(profile: NDArray[np.float32], session: Session) -> str | None:
     # A late listing or an early close empties one end too, but moves no bars beyond the other.
     late = np.argmax(np.r_[usual[window], True])
     early = np.argmax(np.r_[usual[window][::-1], True])
-    outside = usual.sum() - usual[window].sum()
-    shortened = begun.sum() < 3 and not late and usual.sum() < session.span
-    if _EMPTY_MINUTES <= max(late, early) <= outside * session.bar_minutes and not shortened:
+    outside = max(window.start - first, 0) + max(last + 1 - window.stop, 0)
+    half_day = begun.sum() < 3 and not late and last - first < session.span
+    if _EMPTY_MINUTES <= max(late, early) <= outside and not half_day:
         return f"{found}, which leaves part of {hours} empty. {_ZONE_REMEDY}"
 
     start = int(begun.argmax())
@@ -67,7 +67,25 @@ def misplaced(profile: NDArray[np.float32], session: Session) -> str | None:
             f"prices move over twice as much from {session.clock(busiest)} to "
             f"{session.clock(busiest + session.span)} as in {hours}. {_ZONE_REMEDY}"
         )
+    if begun.sum() >= 5 and (step := _step(moves[window])) is not None:
+        return (
+            f"activity changes threefold at {session.clock(window.start + step)}, as if the "
+            f"market opened or closed within {hours}. {_ZONE_REMEDY}"
+        )
     return None
+
+
+def _step(moves: NDArray[np.float32]) -> int | None:
+    """A quarter hour in a daytime window, on one side of which little happens, but not nothing."""
+    if len(moves) > 480:
+        return None
+    ratios = {
+        minute: moves[:minute].mean() / moves[minute:].mean()
+        for minute in range(30, len(moves) - 29, 15)
+        if moves[:minute].any() and moves[minute:].any()
+    }
+    step = max(ratios, key=lambda minute: abs(np.log(ratios[minute])), default=None)
+    return step if step and not 1 / 3 < ratios[step] < 3 else None
 
 
 def shifted(assets: Sequence[str], returns: NDArray[np.float64], bar_minutes: int) -> Iterator[str]:

@@ -144,7 +144,7 @@ def _sheets(stream: IO[bytes], folder: str, source: Source) -> list[Member]:
         sheet.reset_dimensions()  # some programs state them wrongly
         with open(path, "w", encoding="utf-8", newline="") as file:
             csv.writer(file).writerows(map(_cell, row) for row in sheet.iter_rows(values_only=True))
-        found = text_table(partial(open, path, "rb"), as_text)
+        found = text_table(SourceFile(path, 0, "").open, as_text)
         return found and replace(found, facts={"format": "xlsx", "sheet": sheet.title})
 
     return [

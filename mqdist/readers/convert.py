@@ -1,9 +1,10 @@
 """From a table's batches to rows on the session's clock, with the bad ones flagged."""
 
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,8 @@ from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 
+_GUESSES = "names in a guessed encoding"
+
 
 class NaiveStampsError(InputError):
     pass
@@ -40,8 +43,10 @@ class NaiveStampsError(InputError):
 
 def stamps_of(batch: Batch, layout: Layout) -> Stamps:
     columns = [batch.columns[i] for i in layout.stamp]
-    parse = parse_stamps if len(columns) == 1 else parse_date_and_time
-    stamps = parse(*columns, layout.spelling)
+    if len(columns) == 1:
+        stamps = parse_stamps(columns[0], layout.spelling)
+    else:
+        stamps = parse_date_and_time(columns[0], columns[1], layout.spelling)
     if (
         layout.zone is None
         and (naive := stamps.valid & ~stamps.aware).sum() > stamps.valid.sum() / 100
@@ -74,7 +79,7 @@ class Converter:
             names, rows = self._convert(batch)
             if len(rows):
                 yield names, rows
-        bad = self.notes.counts.total()
+        bad = self.notes.counts.total() - self.notes.counts[_GUESSES]
         if bad > max(self._valid, 10 * bool(self._valid)):
             example = next(chain(*self.notes.shown.values()))
             raise InputError(
@@ -91,7 +96,8 @@ class Converter:
             contracts, which = distinct(batch.columns[self.layout.contract])
             codes = [zlib.crc32(text.encode()) >> 2 for text in contracts.to_pylist()]
             regime = np.array(codes, np.int32)[which][origin]
-        rows = Rows(asset, time, *prices, regime, line, np.zeros(len(time), np.uint8))
+        flags = np.zeros(len(time), np.uint8)
+        rows = Rows(asset, time, prices[0], prices[1], prices[2], prices[3], regime, line, flags)
 
         priced = ~(np.isnan(rows.close) & np.isnan(rows.open) & np.isnan(rows.high))
         usable = dated & priced & (asset >= 0)
@@ -142,9 +148,10 @@ class Converter:
         asset = np.zeros(count, np.int32)
         if self.layout.asset is not None:
             texts, which = distinct(batch.columns[self.layout.asset])
-            names = sorted(set(texts.to_pylist()) - {""})
+            texts = [unicodedata.normalize("NFC", text) for text in texts.to_pylist()]
+            names = sorted(set(texts) - {""})
             codes = {name: code for code, name in enumerate(names)}
-            asset = np.array([codes.get(text, -1) for text in texts.to_pylist()], np.int32)[which]
+            asset = np.array([codes.get(text, -1) for text in texts], np.int32)[which]
         return names, asset, [field[0] for field in prices], slice(None)
 
     def _blank(self, batch: Batch, positions: NDArray[np.intp]) -> NDArray[np.bool_]:
@@ -230,11 +237,15 @@ class Converter:
     def _checked(self, rows: Rows, names: list[str]) -> Rows:
         if len(names) > limits.ASSETS:
             raise InputError(f"it names over {limits.ASSETS:,} assets. Check asset_column.")
+        if self.table.facts.get("encoding") == "cp1252" and self.source.encoding is None:
+            for name in islice((name for name in names if not name.isascii()), 1):
+                text = f"the name {name!r} is read as cp1252. If it looks wrong, set encoding."
+                self.notes.add(_GUESSES, [Note(text, self.place)])
         bad = impossible(rows, self.session.max_jump) & (rows.flags & JUNK == 0)
         rows.flags[bad] |= REJECTED
         self._valid += int(np.count_nonzero(rows.flags & (JUNK | REJECTED) == 0))
 
-        def note(i: int) -> Note:
+        def note(i: np.intp) -> Note:
             day = np.datetime64(int(rows.time[i] // DAY), "D")
             clock = self.session.clock(rows.time[i] % DAY // MINUTE)
             prices = ", ".join(

@@ -42,14 +42,15 @@ def text_table(opener: Opener, source: Source) -> Table | None:
             head, whole = head + more, len(more) < limits.LINE_BYTES
             if len(head) - max(head.rfind(b"\n"), head.rfind(b"\r")) > limits.LINE_BYTES:
                 raise limits.long_line()
-    encoding = source.encoding or encoding_of(head)
-    text = tidied(head.decode(encoding, "replace"))
+    encoding, as_bytes = source.encoding or encoding_of(head), splits_at_newlines(head, source)
+    stated = None if as_bytes and not source.encoding else encoding
+    text = tidied(_decoded(head, stated))
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     if (dialect := dialect_of(lines if whole else lines[:-1], source)) is None:
         return None
     facts = {"encoding": encoding, "separator": repr(dialect.separator)}
     facts["title and header lines"] = str(dialect.skipped)
-    chunks = partial(_chunks, opener, encoding, splits_at_newlines(head, source), dialect.skipped)
+    chunks = partial(_chunks, opener, stated, as_bytes, dialect.skipped)
 
     def batches(wanted: Wanted, decimal: str, span: tuple[int, int] | None) -> Iterator[Batch]:
         line = 0 if span and span[0] else dialect.skipped
@@ -62,7 +63,7 @@ def text_table(opener: Opener, source: Source) -> Table | None:
 
 
 def _chunks(
-    opener: Opener, encoding: str, as_bytes: bool, skipped: int, span: tuple[int, int] | None
+    opener: Opener, encoding: str | None, as_bytes: bool, skipped: int, span: tuple[int, int] | None
 ) -> Iterator[bytes]:
     """Whole lines in UTF-8. A span holds the lines that begin within it."""
     with opener() as raw:
@@ -85,13 +86,10 @@ def _chunks(
             yield tidied(chunk).encode() if isinstance(chunk, str) else chunk
 
 
-def _decoded(chunk: bytes, encoding: str) -> str:
-    """The head of a file may be ASCII, and so not show that the rest is not UTF-8."""
-    try:
-        return chunk.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            return chunk.decode(encoding, "replace")
+def _decoded(chunk: bytes, encoding: str | None) -> str:
+    """Without an encoding, UTF-8 where the bytes are that and cp1252 where they are not."""
+    if encoding:
+        return chunk.decode(encoding, "replace")
     escaped = chunk.decode("utf-8", "surrogateescape")
     return re.sub(
         "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), escaped

@@ -22,7 +22,8 @@ from mqdist.readers.numbers import PADDING
 from mqdist.readers.table import SAMPLE_ROWS, Header, NoTableError
 from mqdist.schema.source import Source
 
-SEPARATORS = (",", ";", "\t", "|", " ")
+SEPARATORS = (",", ";", "\t", "|")
+_MIXED = re.compile(r"\d[;|\t]|[;|\t]\d")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -82,9 +83,10 @@ def cells_of(line: str, separator: str, wrapped: bool = False) -> Row:
 
 
 def _holds_bar(row: Row) -> bool:
-    numbers = [cell for cell in row[:50] if kind_of(cell) == "number"]
-    time = next(filter(could_be_time, row[:50]), None)
-    return time is not None and len(numbers) > (time in numbers)
+    time = next((i for i, cell in enumerate(row[:50]) if could_be_time(cell)), None)
+    return time is not None and any(
+        kind_of(cell) == "number" for i, cell in enumerate(row[:50]) if i != time
+    )
 
 
 def _holds_number(row: Row) -> bool:
@@ -98,15 +100,11 @@ def dialect_of(lines: Sequence[str], source: Source) -> Dialect | None:
     if not filled:
         return None
     separator, wrapped = _separator(filled, source)
-    limits.check_columns(
-        max(line.count(separator) for line in filled if separator != " " or line)
-        if separator != " "
-        else 0
-    )
     rows: list[Row] = []
     bars: list[int] = []
     for line in lines:
         rows.append(cells_of(line, separator, wrapped))
+        limits.check_columns(len(rows[-1]))
         if _holds_bar(rows[-1]):
             bars.append(len(rows) - 1)
         if len(bars) == SAMPLE_ROWS:
@@ -130,34 +128,27 @@ def dialect_of(lines: Sequence[str], source: Source) -> Dialect | None:
 
 
 def _separator(lines: Sequence[str], source: Source) -> tuple[str, bool]:
-    """The separator that leaves most lines holding a bar, and the fewest cells unexplained."""
-    lines = [line[:2000] for line in lines[:: len(lines) // 12 + 1] + [lines[-1]]]  # type: ignore[operator]
+    """The separator that leaves most lines holding a bar, and whether lines are wrapped."""
+    lines = [line[:2000] for line in (*lines[:: len(lines) // 8 + 1], lines[-1])]
 
-    def score(option: tuple[str, bool]) -> tuple[int, int, int]:
+    def score(option: tuple[str, bool]) -> tuple[bool, int]:
         rows = [cells_of(line, *option) for line in lines]
         bars = [row for row in rows if _holds_bar(row)]
         # A wrong separator leaves the right one inside the cells.
-        mixed = sum(
-            bool(re.search(r"[;|\t]|\d,\d.*,", c))
-            for row in bars
-            for c in row
-            if kind_of(c) == "text"
-        )
-        return (
-            len(bars) > len(lines) // 2,
-            option[0] != " " and bool(bars),
-            len(bars) + sum(map(_holds_number, rows)) - mixed,
-        )
+        mixed = sum(bool(_MIXED.search(cell)) for row in bars for cell in row)
+        return len(bars) > len(lines) // 2, len(bars) + sum(map(_holds_number, rows)) - mixed
 
+    wrappings = (False, True) if any(line.startswith('"') for line in lines) else (False,)
     separators = [source.separator] if source.separator else SEPARATORS
-    quoted = lines[-1].startswith('"')
-    options = [
-        (s, w)
-        for w in (False, True)[: 1 + quoted]
-        for s in separators
-        if any(s in line for line in lines)
-    ]
-    return max(options, key=score, default=(separators[0], False))
+    options = [(s, w) for w in wrappings for s in separators if any(s in line for line in lines)]
+    best = max(options, key=score, default=(separators[0], False))
+    # Stamps hold spaces, so those separate only where nothing else does.
+    spaced = (" ", False)
+    return (
+        spaced
+        if not source.separator and not score(best)[0] and score(spaced) > score(best)
+        else best
+    )
 
 
 def _header_lines(
@@ -190,15 +181,15 @@ def _fitted(header: Header, row: Row) -> Header:
 
     def misfits(position: int) -> int:
         padded = [*names[:position], *[""] * missing, *names[position:]]
-        return sum(
-            kind_of(cell) != "number"
-            if price_name(name)
-            else plain(name) in NAMES["time"]
-            and not (could_be_time(cell) or kind_of(cell) == "clock")
-            for name, cell in zip(padded, row, strict=True)
-        )
+        return sum(map(_misfit, padded, row))
 
     if missing > 0:
         position = min([len(names), *range(min(len(names), 4))], key=misfits)
         names[position:position] = owners[position:position] = [""] * missing
     return Header(names[: len(row)], owners[: len(row)])
+
+
+def _misfit(name: str, cell: str) -> bool:
+    if price_name(name):
+        return kind_of(cell) != "number"
+    return plain(name) in NAMES["time"] and not could_be_time(cell) and kind_of(cell) != "clock"

@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import accumulate
 
 from mqdist.readers.table import Header
 
@@ -49,6 +48,7 @@ def plain(name: str) -> str:
     return "".join(word for word in words if word not in _DECORATION).removesuffix("price") or whole
 
 
+@lru_cache(maxsize=1 << 12)
 def price_name(name: str) -> tuple[str, str, int] | None:
     """The price that a name stands for, whose it is (as in "AAPL.Close"), and how unsure."""
     for field in PRICES:
@@ -111,12 +111,18 @@ def header_of(rows: Sequence[Sequence[str]], owners_given: bool = False) -> Head
             continue
         cells = [*row, *[""] * len(main)][: len(main)]
         if owners_given or _names_owners(row, main):
-            # A merged cell gives its value in the first of its columns only.
-            owners = list(accumulate(cells, lambda last, cell: cell or last))
-            names = list(accumulate(names, lambda last, cell: cell or last))
+            owners, names = _spread(cells), _spread(names)
         else:
             names = [
                 c if c and (not n or plain(c) in NAMES["time"]) else n
                 for n, c in zip(names, cells, strict=True)
             ]
     return Header(names, owners)
+
+
+def _spread(cells: Sequence[str]) -> list[str]:
+    """A merged cell gives its value in the first of its columns only."""
+    spread = list(cells)
+    for i in range(1, len(spread)):
+        spread[i] = spread[i] or spread[i - 1]
+    return spread

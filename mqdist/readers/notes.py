@@ -39,7 +39,7 @@ class Notes:
             self.add(kind, moved, other.counts[kind])
 
     def sentences(self) -> list[str]:
-        sentences = []
+        sentences: list[str] = []
         for kind, notes in self.shown.items():
             sentences += map(str, notes)
             if (more := self.counts[kind] - len(notes)) > 0:

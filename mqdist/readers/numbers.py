@@ -38,6 +38,8 @@ def decimal_mark(cells: Iterable[str]) -> str:
                 votes[marks[-1]] += 1
             elif marks == [","]:
                 doubtful = cell
+        if abs(votes["."] - votes[","]) >= 10:
+            break
     if doubtful and not any(votes.values()):
         raise InputError(
             f"the comma in {doubtful!r} could mark decimals or thousands. "
@@ -58,7 +60,7 @@ def to_floats(column: pa.Array, decimal: str = ".") -> NDArray[np.float64]:
         # Through text, a float32 of 0.1 becomes 0.1 and not 0.10000000149.
         return to_floats(column.cast(pa.string()).cast(pa.float64()))
     encoded = as_text(column).dictionary_encode()
-    text = pc.replace_substring_regex(encoded.dictionary, _CURRENCY, "")
+    text = pc.replace_substring_regex(pc.utf8_normalize(encoded.dictionary, "NFKC"), _CURRENCY, "")
     group = "[ '’.]" if decimal == "," else "[ '’,]"
     grouped = rf"^\d{{1,3}}({group}\d{{2,3}})*{group}\d{{3}}([{decimal}]\d*)?$"
     text = pc.if_else(

@@ -20,10 +20,17 @@ from mqdist.readers.table import Batch, NoTableError, Table
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Source
 
-_EXTENSIONS = r"(\.(csv|tsv|txt|dat|asc|prn|psv|parquet|pq|feather|arrow|ipc|xlsx|xlsm|gz|zip|zstd?|bz2|xz|snappy))+$"
-_DATE = r"(19|20)\d\d([-_.]?)(0[1-9]|1[0-2])(\2[0-3]\d)?"
-_DATED = rf"([-_. ]+(to[-_ ])?{_DATE})$|^(19|20)\d\d[-_.]?[01]\d([-_.]?[0-3]\d|(?<=[-_.]\d\d))([-_. ]+|$)"
-_NAMELESS = r"(sheet|feuil|tabelle|hoja)\d+|part[-.]\d.*|\w+=.*\d|(19|20)\d\d|\d\d?|"
+_EXTENSIONS = (
+    r"(\.(csv|tsv|txt|dat|asc|prn|psv|parquet|pq|feather|arrow|ipc|xlsx|xlsm"
+    r"|gz|zip|zstd?|bz2|xz|snappy))+$"
+)
+_YEAR, _MONTH, _DAY = r"(19|20)\d\d", "(0[1-9]|1[0-2])", r"[0-3]\d"
+# A date or a month at either end. Six digits alone are left, as they are tickers in Asia.
+_DATED = (
+    rf"[-_. ]+(to[-_ ])?{_YEAR}[-_.]?{_MONTH}([-_.]?{_DAY})?$"
+    rf"|^{_YEAR}([-_.]?{_MONTH}[-_.]?{_DAY}|[-_.]{_MONTH})([-_. ]+|$)"
+)
+_NAMELESS = rf"(sheet|feuil|tabelle|hoja)\d+|part[-.]\d.*|(date|day|month|year)=.*|{_YEAR}|\d\d?|"
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,7 @@ def asset_in(path: str, source: Source) -> str:
         return matches[-1][1]
     parts = [part for part in re.split(r"[/\\]", path) if part]
     for key, _, value in (part.partition("=") for part in parts[:-1]):
-        if value and (key == source.asset_column or plain(key) in NAMES["asset"]):
+        if value and plain(key) in NAMES["asset"]:
             return unquote(value)
     for part in reversed(parts):
         name = re.sub(_EXTENSIONS, "", part, flags=re.IGNORECASE)

@@ -7,7 +7,7 @@ from mqdist.readers.rows import FINE, JUNK, MINUTE, REJECTED, SECOND, Rows, run_
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import DAY_MINUTES, Session
 
-_EXAMINED_ROWS = 20_000
+_EXAMINED_ROWS = 5_000
 
 
 def bar_seconds(
@@ -17,7 +17,9 @@ def bar_seconds(
 
     `trades` says that the one price column is named as those of trades are.
     """
-    order = np.lexsort((time[:_EXAMINED_ROWS], asset[:_EXAMINED_ROWS]))
+    # Rows out of order may be those of an asset that no column names.
+    ordered = np.all((np.diff(time) >= 0) | (np.diff(asset) != 0))
+    order = np.s_[:_EXAMINED_ROWS] if ordered else np.lexsort((time, asset))
     asset, time, close = asset[order], time[order], close[order]
     if len(time) < 2:
         return 60, 0.0
@@ -25,7 +27,7 @@ def bar_seconds(
     repeated = same_minute & (np.diff(time) == 0)
     contradicting = float(np.mean(repeated & (np.diff(close) != 0)))
     # Minute bars whose stamps are a little early or late keep near one point of the dial.
-    scattered = abs(np.exp(2j * np.pi * (time % MINUTE) / MINUTE).mean()) < 0.8
+    scattered = abs(np.exp(np.mod(time, MINUTE) * (2j * np.pi / MINUTE)).mean()) < 0.8
     if scattered or np.mean(same_minute & ~repeated) > 0.1 or (trades and contradicting > 0.1):
         return 0, 0.0
     steps = np.diff(np.unique((time + 15 * SECOND) // MINUTE))

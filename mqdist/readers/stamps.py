@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ _AFTER_CLOCK = (
     r"(?:(?P<sign>[-+])(?P<oh>\d\d?):?(?P<om>\d\d)?)?(?:\s*[\[(]?[A-Za-z][A-Za-z_/ ]*[\])]?)?"
 )
 CLOCK = (
-    r"^(?P<h>\d\d?)[:.h]?(?P<m>\d\d)(?:[:.]?(?P<s>\d\d)(?:[.,:]?(?P<f>\d{1,9})\d*)?)?"
+    r"^(?P<h>\d\d?)[:.h]?(?P<m>\d\d)(?:[:.]?(?P<s>\d\d)(?:[.,: ]?(?P<f>\d{1,9})\d*)?)?"
     rf"{_AFTER_CLOCK}$"
 )
 _SUFFIX = re.sub(r"\?P<\w+>", "?:", _AFTER_CLOCK)
@@ -34,7 +35,7 @@ _WITH_COLONS = (
 )
 _WITHOUT_COLONS = (
     r"^(?P<date>\d{8}|\d{1,4}[-/.]\w+[-/.]\d{1,4})[\sT_:-]+"
-    rf"(?P<clock>\d\d?[.h:]?\d\d(?:[.:]?\d\d(?:\.?\d+)?)?{_SUFFIX})(?P<rest>)$"
+    rf"(?P<clock>\d\d?[.h:]?\d\d(?:[.:]?\d\d(?:[. ]?\d+)?)?{_SUFFIX})(?P<rest>)$"
 )
 _SPLITTERS = (_WITH_COLONS, _WITHOUT_COLONS)
 
@@ -57,6 +58,7 @@ class Spelling:
     decimal: str = "."
 
 
+@lru_cache(maxsize=1 << 12)
 def split_stamp(cell: str) -> tuple[str, str]:
     """A cell's date and its time of day. Either may be empty."""
     for pattern in _SPLITTERS if len(cell) < 80 else ():

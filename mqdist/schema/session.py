@@ -46,11 +46,11 @@ class Session(Section):
     timezone: Zone = "America/New_York"
     start: Clock = time(10)
     end: Clock = time(15)
-    bar_minutes: int = Field(1, ge=1)
+    bar_minutes: int = Field(default=1, ge=1)
     breaks: tuple[tuple[Clock, Clock], ...] = ()
     calendar: str | None = None
     # Prices this many times apart, within a bar or from one to the next, are not a return.
-    max_jump: float = Field(1.4, gt=1, allow_inf_nan=False)
+    max_jump: float = Field(default=1.4, gt=1, allow_inf_nan=False)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

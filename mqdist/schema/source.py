@@ -33,7 +33,7 @@ class Source(Section):
     storage_options: dict[str, Any] = Field(default_factory=dict, repr=False, exclude=True)
     timezone: Zone | None = None
     label: Literal["start", "end"] = "start"
-    asset: str | None = Field(None, min_length=1)
+    asset: str | None = Field(default=None, min_length=1)
     asset_column: Column | None = None
     asset_pattern: str | None = None
     wide: bool = False
@@ -42,14 +42,14 @@ class Source(Section):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     columns: Columns = Columns()
     encoding: str | None = None
-    separator: str | None = Field(None, pattern=r"^[\t -/:-@\\^|~]$")
+    separator: str | None = Field(default=None, pattern=r"^[\t -/:-@\\^|~]$")
     decimal: Literal[".", ","] | None = None
-    skip_rows: int = Field(0, ge=0)
-    header_rows: int | None = Field(None, ge=0)
+    skip_rows: int = Field(default=0, ge=0)
+    header_rows: int | None = Field(default=None, ge=0)
     sheet: str | None = None
     time_format: str | None = None
     epoch_unit: Literal["s", "ms", "us", "ns"] | None = None
-    bar_seconds: int | None = Field(None, ge=0)
+    bar_seconds: int | None = Field(default=None, ge=0)
 
     @field_validator("encoding")
     @classmethod

@@ -88,7 +88,15 @@ class Manifest:
             "retired": self.retired,
             "hours": [[block, _packed(hours)] for block, hours in sorted(self.hours.items())],
             "tiles": [
-                [*key, t.name, *map(_packed, (t.days, t.present, t.totals)), t.digests, t.gridded]
+                [
+                    *key,
+                    t.name,
+                    _packed(t.days),
+                    _packed(t.present),
+                    _packed(t.totals),
+                    t.digests,
+                    t.gridded,
+                ]
                 for key, t in sorted(self.tiles.items())
             ],
         }

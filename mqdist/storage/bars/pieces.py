@@ -8,9 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mqdist.readers.rows import COLUMNS, Rows, run_starts
 from mqdist.storage.bars import chunks
@@ -26,14 +27,27 @@ def write_piece(folder: Location, rows: Rows, assets: Sequence[str], member: str
     edges = [*starts[run_starts(starts // _SEGMENT_ROWS)], len(rows)]
     segments, parts = [], []
     for start, stop in pairwise(edges):
-        columns = [chunks.encode(getattr(rows, name)[start:stop]) for name in COLUMNS]
+        scales, arrays = zip(*(_scaled(getattr(rows, c)[start:stop]) for c in COLUMNS), strict=True)
+        columns = [chunks.encode(array) for array in arrays]
         codes = rows.asset[starts[(start <= starts) & (starts < stop)]].tolist()
-        segments.append(({assets[c]: c for c in codes}, int(stop - start), [*map(len, columns)]))
+        sizes = [len(column) for column in columns]
+        segments.append(({assets[c]: c for c in codes}, int(stop - start), sizes, scales))
         parts += columns
     header = chunks.sealed(json.dumps([member, segments]).encode())
     name = digest(header, *(np.frombuffer(part, np.uint8) for part in parts))[:24]
     (folder / name).write(len(header).to_bytes(4, "little"), header, *parts)
     return name
+
+
+def _scaled(column: NDArray[Any]) -> tuple[int, NDArray[Any]]:
+    """Prices as whole ticks where that is exact: a third of the size, and quicker to compress."""
+    if column.dtype.kind == "f" and (largest := float(np.abs(column).max())) < 2**31:
+        for scale in (10**2, 10**4, 10**6):
+            if largest * scale < 2**31 - 1:
+                ticks = np.rint(column * scale)
+                if np.array_equal(ticks / scale, column):
+                    return scale, ticks.astype(np.int32)
+    return 0, column
 
 
 def read_piece(place: Location, wanted: Mapping[str, int]) -> tuple[str, Rows]:
@@ -42,14 +56,15 @@ def read_piece(place: Location, wanted: Mapping[str, int]) -> tuple[str, Rows]:
     with _opened(place) as file:
         header = file.read(int.from_bytes(file.read(4), "little"))
         member, segments = json.loads(bytes(chunks.verified(header, place)))
-        for codes, length, sizes in segments:
+        for codes, length, sizes, scales in segments:
             if wanted.keys().isdisjoint(codes):
                 file.seek(sum(sizes), 1)
                 continue
-            columns = {
-                name: chunks.decode(file.read(size), np.empty(length, dtype), place)
-                for (name, dtype), size in zip(COLUMNS.items(), sizes, strict=True)
-            }
+            columns = {}
+            for (name, dtype), size, scale in zip(COLUMNS.items(), sizes, scales, strict=True):
+                into = np.empty(length, np.int32 if scale else dtype)
+                chunks.decode(file.read(size), into, place)
+                columns[name] = into / scale if scale else into
             numbers = np.full(max(codes.values()) + 1, -1, np.int32)
             numbers[list(codes.values())] = [wanted.get(asset, -1) for asset in codes]
             rows = replace(Rows(**columns), asset=numbers[columns["asset"]])

@@ -1,0 +1,151 @@
+"""Which columns hold the time, and how it is spelt."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from zoneinfo import available_timezones
+
+import numpy as np
+
+from mqdist.readers.cells import could_be_time
+from mqdist.readers.columns import Columns
+from mqdist.readers.dates import is_date, possible_orders
+from mqdist.readers.names import NAMES, plain, price_name
+from mqdist.readers.numbers import to_floats
+from mqdist.readers.rows import DAY
+from mqdist.readers.stamps import UNITS, Spelling, date_texts, split_stamp
+from mqdist.readers.table import NoTableError, Table
+from mqdist.schema.errors import InputError
+from mqdist.schema.source import Source
+
+_UNNAMED = len(NAMES["time"]) + 1
+_NUMERIC_CLOCK = re.compile(r"\d{1,9}|\d\d?[.,]\d+")
+
+
+class AmbiguousDatesError(InputError):
+    orders: Sequence[str] = ()
+
+
+def time_columns(columns: Columns, source: Source) -> tuple[int, ...]:
+    """One column of stamps, or those of the date and the time."""
+    given = source.columns
+    if given.timestamp is not None:
+        return (columns.find(given.timestamp),)
+    if given.date is not None and given.time is not None:
+        return columns.find(given.date), columns.find(given.time)
+    stamps, dates, clocks = _candidates(columns, source)
+    options = [(i,) for i in stamps] + [(d, c) for d in dates[:1] for c in clocks[:1]]
+    if not options:
+        what = "has dates but no time of day" if dates else "has no column of time stamps"
+        raise (InputError if dates else NoTableError)(
+            f"it {what}. {columns.listed()} Minute bars need both: name them with columns = "
+            '{ timestamp = "..." } or { date = "...", time = "..." }, and time_format if unusual.'
+        )
+
+    def doubts(option: tuple[int, ...]) -> tuple[bool, bool, int, int]:
+        at_midnight = option[-1] in dates
+        rank = min(_rank(columns, i) for i in option)
+        return (
+            at_midnight,
+            rank >= _UNNAMED - 1 and len(set(columns.cells[option[-1]])) == 1,
+            rank,
+            option[0],
+        )
+
+    return min(options, key=doubts)
+
+
+def _rank(columns: Columns, i: int) -> int:
+    if (known := columns.rank(i, "time")) is not None:
+        return known
+    return _UNNAMED - bool(re.search("time|date", plain(columns.names[i])))
+
+
+def _candidates(columns: Columns, source: Source) -> tuple[list[int], list[int], list[int]]:
+    """The columns of whole stamps, of dates and of times of day, the best named first."""
+    stamps: list[int] = []
+    dates: list[int] = []
+    clocks: list[int] = []
+    for rank, i in sorted((_rank(columns, i), i) for i in columns.all):
+        named, cells = rank < _UNNAMED, columns.cells[i]
+        if not named and i > 50:
+            break
+        kind = columns.kind(i)
+        if kind == "stamp":
+            stamps.append(i)
+            if not any(re.search("[1-9]", split_stamp(cell)[1][:8]) for cell in cells):
+                dates.append(i)  # all at midnight
+            elif all(cell.startswith(("1900-01-01", "1970-01-01")) for cell in cells):
+                clocks.append(i)
+        elif kind in ("date", "clock"):
+            (dates if kind == "date" else clocks).append(i)
+        elif kind == "text" and named and source.time_format:
+            stamps.append(i)
+        # Prices and volumes can look like times, but come after them.
+        elif kind == "number" and (named or not (stamps or i > 3 or price_name(columns.names[i]))):
+            if not dates and (named or len(cells[0]) > 5) and columns.mostly(i, is_date):
+                dates.append(i)
+            elif (
+                dates
+                and (named or i == dates[0] + 1)
+                and columns.mostly(i, _NUMERIC_CLOCK.fullmatch)
+            ):
+                clocks.append(i)
+            elif (named or not dates) and (source.epoch_unit or columns.mostly(i, could_be_time)):
+                stamps.append(i)
+    return stamps, dates, clocks
+
+
+def spelling_of(table: Table, stamp: Sequence[int], source: Source, decimal: str) -> Spelling:
+    spelling = Spelling(source.date_order, source.time_format, source.epoch_unit, decimal=decimal)
+    if source.time_format:
+        return spelling
+    if len(stamp) == 2 and Columns(table).kind(stamp[1]) == "number":
+        spelling = _numeric_clock(table, stamp[1], spelling)
+    return replace(spelling, date_order=source.date_order or _date_order(table, stamp[0]))
+
+
+def zone_named(cell: str) -> str | None:
+    """The zone of a stamp such as "20240308 09:30:00 US/Eastern"."""
+    named = re.search(r"[A-Z][A-Za-z]+/[\w/]+", cell)
+    return named[0] if named and named[0] in available_timezones() else None
+
+
+def _numeric_clock(table: Table, i: int, spelling: Spelling) -> Spelling:
+    """Whether 930 means 09:30 or 00:09:30 shows only in the day's later times."""
+    if "msofday" in plain(table.header.names[i]):
+        return replace(spelling, clock_unit=UNITS["ms"])
+    batch = next(table.batches({i: "text"}, spelling.decimal, None))
+    numbers = to_floats(batch.columns[i], spelling.decimal)
+    numbers = numbers[numbers >= 0]
+    largest = np.quantile(numbers, 0.99, method="higher")
+    if largest <= 1 and np.any(numbers % 1):
+        return replace(spelling, clock_unit=DAY)
+    digits = max(len(text) for text in (str(int(largest)), *table.sample[i]) if text.isdigit())
+    return replace(spelling, clock_digits=4 if digits <= 4 else 6 if digits <= 6 else 9)
+
+
+def _dates(table: Table, i: int) -> Iterator[set[str]]:
+    """The column's dates, from the cheapest look at them to the whole file."""
+    yield {split_stamp(cell)[0] for cell in set(table.sample[i])}
+    for batch in table.batches({i: "text"}, ".", None):
+        yield date_texts(batch.columns[i][::97])
+        yield date_texts(batch.columns[i])
+
+
+def _date_order(table: Table, i: int) -> str | None:
+    """Read on until a date settles the order. None if the dates need none."""
+    seen: set[str] = set()
+    for dates in _dates(table, i):
+        seen |= dates
+        orders, example = possible_orders(seen)
+        if len(orders) < 2:
+            break
+    if example:
+        choices = " or ".join(f'date_order = "{order}"' for order in orders)
+        error = AmbiguousDatesError(
+            f"dates such as {example!r} are ambiguous. Add {choices} to [[source]]."
+        )
+        error.orders = orders
+        raise error
+    return orders[0] if orders else None
