@@ -47,7 +47,7 @@ class Queries:
         )
 
     def by_sector(self, sectors: Mapping[str, str] | None = None) -> pd.DataFrame:
-        """The mean and spread of the sums by the target's sector: the model's, or {asset: sector}."""
+        """Mean and spread of the sums by the target's sector: the model's, or {asset: sector}."""
         kernels = effects.as_grid(self._kernels)
         if sectors is None and "sector" not in kernels.coords:
             raise InputError(

@@ -42,7 +42,7 @@ def evaluate(
     if min(training.sum(), later.sum()) < LEAST_DAYS:
         raise InputError(
             f"The kernels end on {kernels.attrs['last_day']}, and the data have {training.sum()} "
-            f"days up to then and {later.sum()} after. Choose a date with {LEAST_DAYS} on each side."
+            f"days up to then and {later.sum()} after. Split with {LEAST_DAYS} on each side."
         )
     rows = []
     for asset in assets or fitted_targets(kernels):

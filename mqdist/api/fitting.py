@@ -44,7 +44,7 @@ def fit(
     model = Model.parse(given, "fit")
     if pairwise_martingale and method != "paper":
         raise InputError('fit: pairwise_martingale needs method="paper". Leave it out.')
-    names = ["r", "variance"] if "variance" in series else ["r"]
+    names = ["r", "variance"] if "variance" in getattr(series, "data_vars", ()) else ["r"]
     series = _in_range(checked(series, names, "fit")[names], model)
     if model.lags >= series.sizes["minute"]:
         raise InputError(

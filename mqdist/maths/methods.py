@@ -2,6 +2,8 @@
 
 from mqdist.maths import likelihood, paper, weighted
 from mqdist.maths.estimator import Equations, Estimate, Total
+from mqdist.maths.paper.moments import group_size
+from mqdist.maths.paper.procedure import GROUPS
 from mqdist.maths.regression.basis import Basis, unknowns_of
 from mqdist.maths.regression.moments import sums_size
 from mqdist.schema import variables
@@ -33,5 +35,6 @@ def variables_of(model: Model) -> dict[str, variables.Variable]:
 def moment_bytes(model: Model, members: int) -> int:
     """The size of one equation's summed moments."""
     if model.method == "paper":
-        return 8 * 5 * 11 * (members * (model.lags + 1) + 1) ** 2 // 2
+        size = group_size(members, model.lags, squared=False) * (GROUPS if model.jackknife else 1)
+        return 8 * size // (members if model.layout == "pairs" else 1)  # a pair's two share theirs
     return 8 * sums_size(unknowns_of([Basis.shape_free(model)] * members), members)

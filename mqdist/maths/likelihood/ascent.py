@@ -1,7 +1,8 @@
 """Climb each equation's log-likelihood by Fisher scoring, halving a step that goes down."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from mqdist.schema.settings import Model
 MAX_PASSES = 60
 # Stop when a step promises less than this: every estimate is then within 0.2 standard errors.
 LEAST_GAIN = 0.02
+SECANTS = 5
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Point:
     gain: float = np.inf
     passes: int = 0
     covariance: Array | float = np.nan
+    trail: list[tuple[Array, Array]] = field(default_factory=list)  # parameters and their scores
 
 
 def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
@@ -97,8 +100,12 @@ def _take_steps(
         score = jacobian.T @ (here.vector - here.matrix @ at.theta)[0] - precision * away
         information = jacobian.T @ here.matrix[0] @ jacobian
         ridge = 1e-10 * information.diagonal() + precision + ~point.free
-        inverse = np.linalg.inv(information + np.diag(ridge))
-        step = inverse @ score
+        information += np.diag(ridge)
+        inverse = np.linalg.inv(information)
+        point.trail = [*point.trail[-SECANTS:], (trial[:-1], score)]
+        step = np.linalg.solve(
+            _curvature(information, point.trail if form.is_decay.any() else []), score
+        )
         point.parameters, point.objective, point.log_likelihood = trial, objective, values[n]
         point.gain = score @ step / 2
         point.step = np.r_[step / np.abs(step[form.is_decay]).max(initial=1), 0]
@@ -111,6 +118,20 @@ def _take_steps(
             point.gain += tail.gain[0]
             direction = np.r_[tail.slope * amplitudes, 1]
             point.covariance += tail.variance * np.outer(direction, direction)
+
+
+def _curvature(information: Array, trail: list[tuple[Array, Array]]) -> Array:
+    """The information, with BFGS updates from the latest steps.
+
+    Where a parametric form is the wrong shape, the information alone overshoots and zigzags.
+    """
+    for (before, score_before), (after, score_after) in pairwise(trail):
+        step, fall = after - before, score_before - score_after
+        expected = information @ step
+        if step @ fall > step @ expected > 0:
+            gained, lost = np.outer(fall, fall), np.outer(expected, expected)
+            information = information + gained / (step @ fall) - lost / (step @ expected)
+    return information
 
 
 def _report(

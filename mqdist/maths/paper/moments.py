@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mqdist.maths.estimator import Array, Block, Equations
 from mqdist.maths.paper.martingale import Predictor
-from mqdist.maths.regression.simd import LANES, TILE, gram_tile, multiply
+from mqdist.maths.regression.simd import LANES, TILE, aligned, gram_tile, multiply
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,8 @@ class Moments:
     predictors: tuple[Predictor, ...] | None = None
 
     def __call__(self, block: Block) -> Array:
-        members = self.systems.shape[1]
-        weights = 1 + len(products(members)) + (0 if block.variance is None else members)
-        sums = np.zeros(
-            (len(self.systems), self.groups, 1 + weights * _entries(members, self.lags))
-        )
+        size = group_size(self.systems.shape[1], self.lags, squared=block.variance is None)
+        sums = np.zeros((len(self.systems), self.groups, size))
         if block.r.shape[-1] > self.lags:
             for n, rows in enumerate(self.systems):
                 r = block.r[rows]
@@ -41,6 +38,11 @@ class Moments:
                 variance = None if block.variance is None else block.variance[rows]
                 _add_days(r, variance, self.lags, block.days % self.groups, sums[n])
         return sums
+
+
+def group_size(members: int, lags: int, *, squared: bool) -> int:
+    weights = 1 + len(products(members)) + (0 if squared else members)
+    return 1 + weights * _entries(members, lags)
 
 
 def products(members: int) -> list[tuple[int, int]]:
@@ -85,16 +87,9 @@ def _add_days(r: Array, variance: Array | None, lags: int, group: Array, sums: A
     for w, weight in enumerate(weights):
         np.copyto(padded[:, w, :minutes], weight[:, lags:], where=whole)
     returns = np.ascontiguousarray(r.swapaxes(0, 1), np.float32)
-    x = _aligned_zeros(_rows(len(r), lags) + TILE, width)
+    x = aligned(_rows(len(r), lags) + TILE, width)
     for day in np.flatnonzero(whole.any(-1)):
         _add_day(returns[day], padded[day], lags, x[TILE:], x[:TILE], sums[group[day]])
-
-
-def _aligned_zeros(rows: int, width: int) -> Array:
-    """Vector loads are up to twice as fast from rows that start on a cache line."""
-    buffer = np.zeros(rows * width + LANES, np.float32)
-    skip = -buffer.ctypes.data // buffer.itemsize % LANES
-    return buffer[skip : skip + rows * width].reshape(rows, width)
 
 
 @njit(cache=True, nogil=True)

@@ -92,7 +92,7 @@ def _member(
     found["K_se"] = _quadratic_errors(basis, within)
     found["K_se"][:, lags, lags] = found["phi_se"]
     k = found["k"]
-    slope = _rank_one_slope(basis, k)
+    slope = _rank_one_slope(basis, K, k)
     maps = np.concatenate([slope, slope.sum(-1, keepdims=True), 2 * slope @ k[..., None]], -1)
     errors = _errors(maps, within)
     found["k_se"], found["k_sum_se"], found["zumbach_se"] = errors[:, :-2], *errors[:, -2:].T
@@ -116,16 +116,17 @@ def _quadratic_errors(basis: Basis, covariance: Array) -> Array:
     return np.sqrt(np.abs((pairs.T @ by_lag @ pairs).astype(np.float32)))
 
 
-def _rank_one_slope(basis: Basis, k: Array) -> Array:
-    """∂k/∂coefficient, as (equation, product, lag), by Gauss-Newton on the off-diagonal fit."""
+def _rank_one_slope(basis: Basis, K: Array, k: Array) -> Array:
+    """∂k/∂coefficient, as (equation, product, lag), from the optimality of the off-diagonal fit."""
     a, b = basis.products.T
     first, second, reach = basis.trend[a], basis.trend[b], k @ basis.trend.T
-    row = k[:, None, :]
-    pull = (first * reach[:, b, None] + second * reach[:, a, None]) / 2 - first * second * row
-    # The curvature is diagonal + k kᵀ, inverted by Sherman-Morrison.
-    diagonal = (row**2).sum(-1, keepdims=True) * (1 + 1e-9) - 2 * row**2
-    pull, scaled = pull / diagonal, row / diagonal
-    return pull - scaled * (pull @ k[..., None]) / (1 + scaled @ k[..., None])
+    pull = (first * reach[:, b, None] + second * reach[:, a, None]) / 2 - first * second * k[
+        :, None
+    ]
+    curvature, lags = 2 * k[:, :, None] * k[:, None] - K, np.arange(basis.lags)
+    squares = (k**2).sum(1, keepdims=True)
+    curvature[:, lags, lags] = np.where(squares > 0, squares * (1 + 1e-9) - k**2, np.nan)
+    return np.linalg.solve(curvature, pull.swapaxes(1, 2)).swapaxes(1, 2)
 
 
 def _no_effect(

@@ -12,7 +12,7 @@ from mqdist.maths.regression import gram
 from mqdist.maths.regression.basis import Basis, unknowns_of
 from mqdist.maths.regression.features import RECENT, Filters, filter_days, padded
 from mqdist.maths.regression.scoring import PILOT
-from mqdist.maths.regression.simd import LANES, TILE
+from mqdist.maths.regression.simd import LANES, TILE, aligned
 
 
 def _rows(unknowns: int) -> int:
@@ -27,14 +27,6 @@ def _matrix_size(unknowns: int) -> int:
 
 def sums_size(unknowns: int, members: int) -> int:
     return 2 * _matrix_size(unknowns) + gram.SCALARS + gram.MEMBER_SUMS * members
-
-
-def _aligned(*shape: int) -> Array:
-    """Zeros that start on a cache line, since a vector load across two costs double."""
-    size = int(np.prod(shape))
-    spare = np.zeros(size + LANES, np.float32)
-    start = -spare.ctypes.data % (4 * LANES) // 4
-    return spare[start : start + size].reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +57,9 @@ class Contribution:
         slot_of = {asset: slot for slot, asset in enumerate(sources, members)}
         filters_of = cache(Filters.of)
         first = filters_of(self.bases[0][0])
-        bank = _aligned(members + len(sources), days, RECENT + first.edges[2], width)
-        returns = _aligned(len(bank), days, lags + width)
-        design, daily = _aligned(_rows(unknowns), width), _aligned(days, _matrix_size(unknowns))
+        bank = aligned(members + len(sources), days, RECENT + first.edges[2], width)
+        returns = aligned(len(bank), days, lags + width)
+        design, daily = aligned(_rows(unknowns), width), aligned(days, _matrix_size(unknowns))
 
         def fill(slot: int, asset: int, filters: Filters) -> int:
             r = block.r[asset]

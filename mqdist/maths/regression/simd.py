@@ -2,22 +2,33 @@
 
 A day's Gram matrix is too small for BLAS to reach its speed, and numba does not keep a tile of
 sums in registers by itself. The code is generic: LLVM lowers it for whatever processor runs it.
-Nothing here checks bounds. Arrays are contiguous and indexed flat.
+Nothing here checks bounds. Arrays are contiguous and indexed flat. numba's cache does not see
+edits to this file: delete the `__pycache__` folders after one.
 """
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 TILE = 4  # a tile of the Gram matrix is TILE × TILE
 LANES = TILE * TILE
 STRIDE = 64  # rows are padded to a multiple of this many minutes
 
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
+
+
+def aligned(*shape: int) -> NDArray[np.float32]:
+    """Zeros that start on a cache line, since a vector load across two costs double."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + LANES, np.float32)
+    start = -spare.ctypes.data % (4 * LANES) // 4
+    return spare[start : start + size].reshape(shape)
 
 
 class _Vectors:
