@@ -1,10 +1,12 @@
 """Find or start a Dask cluster, and check that its workers can do the work."""
 
+import json
 import logging
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -42,8 +44,8 @@ def connected(
     comes from Dask's own configuration. Embedded workers are threads unless `processes` is set,
     since spawning processes needs a guarded `__main__`.
     """
-    from distributed import Client, KilledWorker, LocalCluster
-    from distributed.client import FutureCancelledError
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError, FutureCancelledError
     from distributed.comm import CommClosedError
 
     if workers is not None and (workers < 1 or scheduler or client is not None):
@@ -52,67 +54,86 @@ def connected(
         scheduler = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
         scheduler = scheduler or dask.config.get("scheduler-address", None)
     with ExitStack() as stack:
-        if client is None and scheduler:
-            client = stack.enter_context(_connect(scheduler))
-        elif client is None:
-            cores = workers or dask.system.CPU_COUNT
-            stack.enter_context(dask.config.set(_EMBEDDED))
-            cluster = LocalCluster(
-                n_workers=cores if processes else 1,
-                threads_per_worker=1 if processes else cores,
-                processes=processes,
-                protocol="tcp://",
-                host=LOOPBACK,
-                dashboard_address=f"{LOOPBACK}:0",
-                worker_dashboard_address=None,
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
-                memory_limit="auto" if processes else None,
-            )
-            client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        if client is None:
+            ours = _connect(scheduler) if scheduler else _embedded(workers, processes)
+            client = stack.enter_context(ours)
         try:
             yield client
-        except (KilledWorker, FutureCancelledError, CommClosedError) as error:
+        except (KilledWorker, FutureCancelledError, CommClosedError, ClosedClientError) as error:
             raise ClusterError(
-                f"The cluster lost the work: {error} Check the workers' memory and logs, then run "
-                "again: finished blocks are reused."
+                f"The cluster lost the work: {' '.join(str(error).split()).rstrip('.')}. Check "
+                "its logs and the workers' memory, then run again: finished blocks are reused."
             ) from None
+
+
+@contextmanager
+def _embedded(workers: int | None, processes: bool) -> Iterator[Any]:
+    from distributed import Client, LocalCluster, Security
+
+    cores = workers or dask.system.CPU_COUNT
+    with (
+        dask.config.set(_EMBEDDED),
+        LocalCluster(
+            n_workers=cores if processes else 1,
+            threads_per_worker=1 if processes else cores,
+            processes=processes,
+            protocol="tcp://",
+            host=LOOPBACK,
+            # TLS settings that are meant for a cluster of hosts do not apply on loopback.
+            security=Security(require_encryption=False, tls_ca_file=None),
+            dashboard_address=f"{LOOPBACK}:0",
+            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+            memory_limit="auto" if processes else None,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
 
 
 def _connect(scheduler: str) -> Any:
     from distributed import Client
 
-    is_file = os.path.isfile(scheduler)
-    if not is_file and ":" not in scheduler:
-        raise ClusterError(f"{scheduler} is no scheduler file. Give one, or tcp://HOST:PORT.")
+    address = scheduler
+    if os.path.isfile(scheduler) or ":" not in scheduler:
+        try:
+            address = json.loads(Path(scheduler).read_bytes())["address"]
+        except (OSError, ValueError, KeyError, TypeError):
+            raise ClusterError(
+                f"{scheduler} is no scheduler file. Give one, or an address: tls://HOST:PORT."
+            ) from None
     try:
-        where = {"scheduler_file" if is_file else "address": scheduler}
-        return Client(**where, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise ClusterError(
-            f"Cannot connect to the scheduler {redact(scheduler)}: {redact(str(error))}. "
-            "Check that it is running, and the TLS settings."
+            f"Cannot connect to the scheduler {redact(address)}: {redact(str(error)).rstrip('.')}. "
+            "Check that it is running, and Dask's TLS settings."
         ) from None
 
 
 def check_workers(client: Any, store: Location | None = None) -> None:
-    """Fail before any work unless every worker has this version and sees this very store."""
+    """Fail before any work unless the cluster has this version and its workers see this store."""
+    if getattr(client, "asynchronous", True) or getattr(client, "status", None) != "running":
+        raise InputError("client must be an open dask.distributed.Client, and not asynchronous.")
     try:
         client.wait_for_workers(1, timeout=WORKER_TIMEOUT)
     except TimeoutError:
         raise ClusterError(f"No worker joined in {WORKER_TIMEOUT} s. Start some.") from None
 
-    def installed() -> str:  # nested, so that it reaches a worker that lacks mqdist
+    def installed() -> str:  # nested, so that it reaches a process that lacks mqdist
         try:
-            import mqdist
+            from mqdist import __version__
         except ImportError:
-            return "none"
-        return mqdist.__version__
+            return "no mqdist"
+        return f"mqdist {__version__}"
 
-    for worker, version in client.run(installed).items():
-        if version != VERSION:
+    found = {f"Worker {worker}": has for worker, has in client.run(installed).items()}
+    found["The scheduler"] = client.run_on_scheduler(installed)  # it unpickles the tasks
+    for process, has in found.items():
+        if has != f"mqdist {VERSION}":
             raise ClusterError(
-                f"Worker {worker} has mqdist {version}, and the driver has {VERSION}. "
+                f"{process} has {has}, and the driver has mqdist {VERSION}. "
                 "Install the same version on both."
             )
     if store is None:
@@ -123,7 +144,7 @@ def check_workers(client: Any, store: Location | None = None) -> None:
         problems = client.run(_try_probe, probe)
     finally:
         with suppress(StoreError):
-            probe.remove()
+            store.remove_matching("probe-*")  # those of killed runs too
     for worker, problem in problems.items():
         if problem:
             raise ClusterError(
