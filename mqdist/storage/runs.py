@@ -1,7 +1,11 @@
 """Immutable runs, and the index that says which are complete and which is the latest."""
 
+import heapq
+import json
+import logging
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
@@ -12,7 +16,12 @@ from mqdist.schema.section import suggest
 from mqdist.storage.location import Location
 from mqdist.storage.root import require_store
 
+log = logging.getLogger(__name__)
+
 INDEX, FOLDER = "runs.json", "runs"
+# Written last into a run's folder: it marks the run as complete, and can restore the index.
+RECORD = "run.json"
+_NAME = re.compile(r"\d{8}T\d{6}\.\d{3}Z")
 
 
 @dataclass(frozen=True)
@@ -28,7 +37,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Runs:
-    """The index as it was read, oldest run first. A folder that it does not list is no run."""
+    """The index as it was read, oldest run first."""
 
     store: Location
     all: tuple[Run, ...]
@@ -36,8 +45,12 @@ class Runs:
     @classmethod
     def open(cls, store: Location) -> Self:
         require_store(store)
-        index = (store / INDEX).read_json() or {"runs": []}
-        return cls(store, tuple(Run(**entry) for entry in index["runs"]))
+        if (index := (store / INDEX).read()) is not None:
+            try:
+                return cls(store, tuple(Run(**entry) for entry in json.loads(index)["runs"]))
+            except (ValueError, KeyError, TypeError):
+                log.warning("%s is damaged; reading the runs' own records", store / INDEX)
+        return cls(store, tuple(filter(None, _records(store).values())))
 
     @property
     def latest(self) -> Run | None:
@@ -68,36 +81,47 @@ class Runs:
     @contextmanager
     def publishing(self, run: Run, keep: int | None) -> Iterator[Location]:
         """Yield the run's folder, and list the run once the block has filled it. Needs the lock."""
-        self.sweep()
+        runs, folder = [*self.sweep(), run], self.folder(run)
         try:
-            yield self.folder(run)
+            yield folder
+            _flush(folder)
+            (folder / RECORD).write_json(asdict(run))
         except BaseException:
             with suppress(StoreError):
-                self.folder(run).remove()
+                _delete(folder)
             raise
-        _flush(self.folder(run))
-        runs = [*self.all, run]
         expired = [old for old in runs if not old.backfill][: -keep if keep else 0]
-        kept = type(self)(self.store, tuple(old for old in runs if old not in expired))
-        (self.store / INDEX).write_json({"runs": [asdict(old) for old in kept.all]})
+        (self.store / INDEX).write_json({"runs": [asdict(r) for r in runs if r not in expired]})
         for old in expired:
-            self.folder(old).remove()
+            try:
+                _delete(self.folder(old))
+            except StoreError as error:  # the run is published, and the next one tries again
+                log.warning("%s", error)
 
-    def sweep(self) -> None:
-        """Remove what killed runs left behind. Needs the lock."""
-        listed, names = {run.name for run in self.all}, (self.store / FOLDER).names()
-        # With several folders and no index, it is the index that was lost.
-        if len(names) > 1 and not listed:
-            raise StoreError(
-                f"{self.store / INDEX} is missing, yet {self.store / FOLDER} holds runs. Restore "
-                "it from a backup, or move that folder away."
-            )
-        for name in set(names) - listed:
+    def sweep(self) -> list[Run]:
+        """Remove what killed runs left unfinished, and return the complete runs. Needs the lock."""
+        unlisted = _records(self.store, but={run.name for run in self.all})
+        for name in (name for name, run in unlisted.items() if run is None):
             (self.store / FOLDER / name).remove()
+        self.store.remove_matching(f"{INDEX}.*.partial")
+        return list(heapq.merge(self.all, filter(None, unlisted.values()), key=lambda r: r.name))
+
+
+def _records(store: Location, but: Collection[str] = ()) -> dict[str, Run | None]:
+    """What each run's folder says that it holds, oldest first. None if it is unfinished."""
+    names = [n for n in (store / FOLDER).names() if _NAME.fullmatch(n) and n not in but]
+    records = {name: (store / FOLDER / name / RECORD).read_json() for name in names}
+    return {name: record and Run(**record) for name, record in records.items()}
+
+
+def _delete(folder: Location) -> None:
+    """The record goes first, so that half a run never passes for a whole one."""
+    (folder / RECORD).remove()
+    folder.remove()
 
 
 def _flush(folder: Location) -> None:
-    """The index must not reach the disk before the run that it names."""
+    """The record must not reach the disk before the run that it vouches for."""
     if folder.is_local and os.name == "posix":
         with folder.explained("write"):
             for parent, _, names in os.walk(folder.url):
