@@ -1,5 +1,6 @@
 """A path on a local disk or behind fsspec, with atomic writes and errors in plain words."""
 
+import fnmatch
 import json
 import os
 import re
@@ -10,16 +11,28 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import unquote
 
 import fsspec
 
 from mqdist.schema.errors import InputError, MqdistError, StoreError
 
+# A pasted secret may hold a slash, which a port and a path must not be mistaken for.
+_LOGIN = re.compile(r"(?<=://)([^/:@\s]+)(?::(?!\d+/)([^@\s]*))?@")
+_SECRET_NAME = re.compile("key|secret|token|passw|credential|connection_string|authoriz", re.I)
+
 
 def redact(text: str) -> str:
     """Hide the credentials that a URL can carry."""
-    text = re.sub(r"(?<=://)[^/@\s]+@", "***@", text)
-    return re.sub(r"(://[^\s?]+\?)\S+=\S+", r"\1***", text)
+    return re.sub(r"(://[^\s?]+\?)\S+=\S+", r"\1***", _LOGIN.sub("***@", text))
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif isinstance(value, str) and _SECRET_NAME.search(name):
+            yield value
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,10 +42,14 @@ class Location:
 
     @classmethod
     def of(cls, url: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Self:
-        text = os.fspath(url).removeprefix("file://")
+        text, options = os.fspath(url).removeprefix("file://"), dict(options or {})
         if "://" not in text:
             text = os.path.abspath(os.path.expanduser(text))
-        return cls(text.rstrip("/"), dict(options or {}))
+        elif text.startswith(("s3://", "s3a://")) and (login := _LOGIN.search(text)):
+            # s3fs would take them for a part of the bucket's name.
+            options |= {"key": unquote(login[1]), "secret": unquote(login[2] or "")}
+            text = _LOGIN.sub("", text, count=1)
+        return cls(text.rstrip("/"), options)
 
     def __repr__(self) -> str:
         return redact(self.url)
@@ -51,8 +68,18 @@ class Location:
             return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
         except (ImportError, ValueError) as error:
             raise InputError(
-                f'{self}: {redact(str(error))}. Check the URL; for S3, pip install ".[s3]".'
+                f'{self}: {self._reason(error)}. Check the URL; for S3, pip install ".[s3]".'
             ) from None
+
+    def _reason(self, error: Exception) -> str:
+        """The error's text, without the credentials that a server or library may echo."""
+        text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        login = _LOGIN.search(self.url)
+        aws = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+        secrets = [*_secrets(self.options), *_secrets(aws), login[2] if login else None]
+        for secret in sorted(filter(None, secrets), key=len, reverse=True):
+            text = text.replace(secret, "***")
+        return redact(text).rstrip(".")
 
     @contextmanager
     def explained(self, action: str) -> Iterator[None]:
@@ -63,7 +90,7 @@ class Location:
             raise
         except Exception as error:
             raise StoreError(
-                f"Cannot {action} {self}: {redact(str(error)) or type(error).__name__}. "
+                f"Cannot {action} {self}: {self._reason(error)}. "
                 "Check the free space, permissions and connection, then run again."
             ) from None
 
@@ -77,7 +104,7 @@ class Location:
         return None
 
     def write(self, *parts: bytes | memoryview, durable: bool = False) -> None:
-        """Replace the file in one step. `durable` also survives a power cut."""
+        """Replace the file in one step. If `durable`, a power cut leaves the old or the new."""
         with self.explained("write"):
             if not self.is_local:
                 fs, path = self.remote()
@@ -125,3 +152,8 @@ class Location:
                 shutil.rmtree(self.url)
             else:
                 os.unlink(self.url)
+
+    def remove_matching(self, pattern: str) -> None:
+        """Delete what the folder holds under names that match a shell pattern."""
+        for name in fnmatch.filter(self.names(), pattern):
+            (self / name).remove()

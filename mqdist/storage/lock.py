@@ -41,16 +41,21 @@ def _file_lock(store: Location, wait: float) -> Iterator[Confirm]:
     new = not os.path.exists(store.url)
     lock = FileLock((store / "lock").url)
     with store.explained("lock"):
-        try:
-            lock.acquire(timeout=wait)
-        except Timeout:
-            raise _busy(store) from None
+        with suppress(Timeout):
+            lock.acquire(timeout=0)
+        if wait and not lock.is_locked:
+            log.info("Waiting for the run that holds %s", store)
+            with suppress(Timeout):
+                lock.acquire(timeout=wait)
+    if not lock.is_locked:
+        raise _busy(store)
     try:
         yield lambda: None
     finally:
-        if new and set(store.names()) <= {"lock"}:
-            with suppress(StoreError):
-                store.remove()
+        with suppress(OSError):  # a first run that wrote nothing leaves no folder
+            if new and os.listdir(store.url) == ["lock"]:
+                os.unlink(lock.lock_file)
+                os.rmdir(store.url)
         lock.release()
 
 
@@ -70,7 +75,10 @@ def _lease(store: Location, wait: float) -> Iterator[Confirm]:
 
     def confirm() -> None:
         if _newest(leases) != number:
-            raise _busy(store)
+            raise StoreBusyError(
+                f"Another run took over {store} while this one was stalled or cut off. "
+                "Run again when it ends."
+            )
 
     renewal = threading.Thread(target=renew, daemon=True)
     renewal.start()
@@ -81,7 +89,9 @@ def _lease(store: Location, wait: float) -> Iterator[Confirm]:
         renewal.join()
         with suppress(StoreError):  # an unreleased lease expires
             mine.write(RELEASED)
-            (leases / str(number - 1)).remove()
+            for name in leases.names():
+                if name.isdigit() and int(name) < number:
+                    (leases / name).remove()
 
 
 def _newest(leases: Location) -> int:
@@ -104,5 +114,7 @@ def _acquire(store: Location, leases: Location, deadline: float) -> int:
             fs, path = (leases / str(number + 1)).remote()
             with store.explained("lock"), suppress(FileExistsError):
                 fs.pipe_file(path, b"0", mode="create")
-                return number + 1
+                # After a stall, that number may be free only because later runs cleared it away.
+                if _newest(leases) == number + 1:
+                    return number + 1
         time.sleep(LEASE_SECONDS / 20)

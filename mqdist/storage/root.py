@@ -9,13 +9,16 @@ MARKER = "mqdist.json"
 
 def is_store(store: Location) -> bool:
     """Whether a store exists there. One that this release cannot read is an error."""
-    marker = (store / MARKER).read_json()
-    if marker is not None and marker.get("format_version") != STORE_FORMAT:
+    if (marker := (store / MARKER).read_json()) is None:
+        return False
+    if not isinstance(marker, dict) or "format_version" not in marker:
+        raise StoreError(f"{store / MARKER} is damaged. Restore it from a backup.")
+    if marker["format_version"] != STORE_FORMAT:
         raise StoreError(
-            f"{store} has format version {marker.get('format_version')}, and this mqdist reads "
+            f"{store} has format version {marker['format_version']}, and this mqdist reads "
             f"version {STORE_FORMAT}. Upgrade mqdist."
         )
-    return marker is not None
+    return True
 
 
 def require_store(store: Location) -> None:
