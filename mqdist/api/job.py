@@ -19,9 +19,9 @@ from mqdist.schema.catalog import Catalog, load_catalog
 from mqdist.schema.errors import InputError
 from mqdist.schema.progress import Progress, silent
 from mqdist.storage.bars import BarStore
+from mqdist.storage.bars.manifest import MANIFEST
 from mqdist.storage.location import Location
 from mqdist.storage.lock import locked
-from mqdist.storage.root import is_store
 from mqdist.storage.runs import Run, Runs
 
 CatalogPath = str | os.PathLike[str]
@@ -41,11 +41,11 @@ def calibrate(
 ) -> xr.Dataset:
     """Fit the catalog's model to the stored bars, publish the run and open it.
 
-    A store that does not exist yet is ingested first. If nothing has changed since the latest
+    A store that has no bars yet is ingested first. If nothing has changed since the latest
     run, that run is returned. `until` hides all later days, and `full` reuses nothing.
     """
     with Job(load_catalog(catalog), client=client).holding() as job:
-        if not is_store(job.store) and job.catalog.source:
+        if job.catalog.source and (job.store / MANIFEST).read() is None:
             job.ingest(until=as_date(until), to_calibrate=True)
         run, _ = job.calibrate(until=as_date(until), full=full)
     return open_run(Runs.open(job.store), run)

@@ -19,7 +19,7 @@ from mqdist.api.results import open_run
 from mqdist.cli import tables
 from mqdist.cli.terminal import log, print_table, shown_progress
 from mqdist.schema.catalog import load_catalog
-from mqdist.schema.errors import InputError, MqdistError
+from mqdist.schema.errors import InputError, MqdistError, StoreError
 from mqdist.storage.bars import BarStore
 from mqdist.storage.runs import Run, Runs
 
@@ -41,19 +41,31 @@ def job_of(args: Namespace) -> Iterator[Job]:
 
 
 def _summarised(args: Namespace) -> None:
-    """The summary is written whatever happens, so that a monitor never reads a stale one."""
-    summary: dict[str, Any] = {"command": args.command, "outcome": "failed", "exit_code": 1}
+    """The summary is written first and last, so that a monitor never reads a stale one."""
+    summary: dict[str, Any] = {"command": args.command, "outcome": "unfinished", "exit_code": None}
     if args.summary and not Path(args.summary).absolute().parent.is_dir():
         raise InputError(f"{args.summary}: its folder does not exist. Create it.")
+    _write_summary(args.summary, summary)
     try:
         _main_job(args, summary)
         summary["exit_code"] = 0
     except MqdistError as error:
-        summary.update(error=str(error), exit_code=error.exit_code)
+        summary.update(outcome="failed", error=str(error), exit_code=error.exit_code)
+        raise
+    except Exception as error:  # its text could hold credentials
+        summary.update(outcome="failed", error=type(error).__name__, exit_code=1)
         raise
     finally:
-        if args.summary:
-            Path(args.summary).write_text(json.dumps(summary, indent=1) + "\n")
+        _write_summary(args.summary, summary)
+
+
+def _write_summary(path: str | None, summary: dict[str, Any]) -> None:
+    """A failure here must neither stop the job nor hide how it ended."""
+    try:
+        if path:
+            Path(path).write_text(json.dumps(summary, indent=1) + "\n")
+    except OSError as error:
+        log.warning("Cannot write the summary %s: %s", path, error.strerror)
 
 
 def _main_job(args: Namespace, summary: dict[str, Any]) -> None:
@@ -99,7 +111,11 @@ def _describe(job: Job, latest: Run) -> dict[str, Any]:
 
     earlier = [run for run in runs.all if run.settings == latest.settings and run != latest]
     previous = Runs(job.store, tuple(earlier)).latest
-    changes = kernels.mq.change(open_run(runs, previous)) if previous else pd.DataFrame()
+    try:
+        changes = kernels.mq.change(open_run(runs, previous)) if previous else pd.DataFrame()
+    except StoreError as error:  # the new run is published, and may be the remedy
+        log.warning("Cannot compare with the previous run: %s", error)
+        changes = pd.DataFrame()
     return {
         "cells_fitted": int(np.isfinite(kernels["phi_sum"].values).sum()),
         "failed_assets": assets,
