@@ -11,6 +11,7 @@ from mqdist.api.reproduce import recovery as by
 from mqdist.api.reproduce import report
 from mqdist.api.reproduce.experiments import EXPERIMENTS
 from mqdist.cli import reproduce
+from mqdist.events import Hawkes
 from mqdist.plots.reproduce import figure
 
 
@@ -65,12 +66,18 @@ def test_each_cell_of_a_pair_is_read_from_the_right_equation(pair):
     assert tables["2D quadratic GARCH, B → A"].rows[0][2:7] == ["1.2", "0.1", "0.1", "0.15", "0.1"]
 
 
+def test_the_method_of_moments_recovers_a_quadratic_model_with_mild_feedback():
+    mild = replace(EXPERIMENTS["qgarch-low"], truth=Hawkes(0.1, 0.4, 0.06, 0.1, 0.05))
+    assert report.verdict(by.repeat(mild, days=1000, runs=1, seed=0)) == "reproduces"
+
+
 @pytest.mark.parametrize(
     ("claimed", "scales", "expected"),
     [
         (True, (1.1, 2, 2), "reproduces"),
         (True, (2, 1.1, 2), "reproduces only with smoothing"),
         (True, (np.nan, 2, 1.1), "reproduces only with least squares"),
+        (True, (2, 2, 2, 1.1), "reproduces only with a joint solve"),
         (True, (2, 2, 2), "does not reproduce"),
         (False, (2, 2, 2), "reproduces"),
         (False, (2, 1.1, 2), "does not reproduce"),
@@ -80,7 +87,9 @@ def test_the_verdict_follows_what_was_measured(pair, claimed, scales, expected):
     (run,) = pair
     recovered = [
         replace(run.truth, method=method, data=by.TRUE_VARIANCE, K=scale * run.truth.K)
-        for method, scale in zip((by.PAPER, by.SMOOTHED, by.LEAST_SQUARES), scales, strict=True)
+        for method, scale in zip(
+            (by.PAPER, by.SMOOTHED, by.LEAST_SQUARES, by.JOINT), scales, strict=False
+        )
     ]
     run = replace(run, experiment=replace(run.experiment, claimed=claimed), recovered=recovered)
     assert report.verdict([run]) == expected

@@ -61,32 +61,32 @@ def _worst(runs: Runs, method: str, data: str) -> float:
     return float(np.median(worst_errors(runs, method, data)))
 
 
+def _remedies(runs: Runs) -> dict[str, float]:
+    """The worst error of each variant of the paper's method that was run."""
+    tried = {one.method for one in runs[0].recovered}
+    names = {by.SMOOTHED: "smoothing", by.LEAST_SQUARES: "least squares", by.JOINT: "a joint solve"}
+    return {names[m]: _worst(runs, m, runs[0].papers_data) for m in names if m in tried}
+
+
 def verdict(runs: Runs) -> str:
     """Whether what the paper says of its method of moments holds in these runs."""
-    raw, smoothed, fitted = (
-        _worst(runs, method, runs[0].papers_data) <= RECOVERED
-        for method in (by.PAPER, by.SMOOTHED, by.LEAST_SQUARES)
-    )
+    plain = _worst(runs, by.PAPER, runs[0].papers_data) <= RECOVERED
+    remedy = next((name for name, error in _remedies(runs).items() if error <= RECOVERED), None)
     if not runs[0].experiment.claimed:
-        return "does not reproduce" if raw or smoothed or fitted else "reproduces"
-    if raw:
+        return "does not reproduce" if plain or remedy else "reproduces"
+    if plain:
         return "reproduces"
-    if smoothed or fitted:
-        return f"reproduces only with {'smoothing' if smoothed else 'least squares'}"
-    return "does not reproduce"
+    return f"reproduces only with {remedy}" if remedy else "does not reproduce"
 
 
 def findings(runs: Runs) -> Iterator[str]:
-    experiment, data = runs[0].experiment, runs[0].papers_data
-    errors = worst_errors(runs, by.PAPER, data)
+    experiment, errors = runs[0].experiment, worst_errors(runs, by.PAPER, runs[0].papers_data)
+    claim = "recovers the kernels" if experiment.claimed else "is biased here"
+    spread = f" ({_percent(min(errors))} to {_percent(max(errors))} over runs)" * (len(runs) > 1)
+    remedies = ", ".join(f"{_percent(e)} with {name}" for name, e in _remedies(runs).items())
     yield (
-        f"The paper says that its method of moments "
-        f"{'recovers the kernels' if experiment.claimed else 'is biased here'}: "
-        f"this {verdict(runs)}. "
-        f"Its worst kernel is off by {_percent(_worst(runs, by.PAPER, data))} "
-        f"({_percent(min(errors))} to {_percent(max(errors))} over runs), by "
-        f"{_percent(_worst(runs, by.SMOOTHED, data))} with smoothing and by "
-        f"{_percent(_worst(runs, by.LEAST_SQUARES, data))} after least squares."
+        f"The paper says that its method of moments {claim}: this {verdict(runs)}. "
+        f"Its worst kernel is off by {_percent(float(np.median(errors)))}{spread}; {remedies}."
     )
     if experiment.in_event_time:
         yield from _binning(runs)
