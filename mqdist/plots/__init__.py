@@ -1,0 +1,19 @@
+"""Figures of bars and kernels. Choose what a figure shows with `.sel` on the dataset.
+
+Each function returns a matplotlib `Figure`, which displays in a notebook and has `savefig`.
+"""
+
+from mqdist.plots.averages import cross_section
+from mqdist.plots.heat import heat_map
+from mqdist.plots.intraday import intraday_profiles
+from mqdist.plots.kernels import kernel_grid, through_time
+from mqdist.plots.structures import covariance_structures
+
+__all__ = [
+    "covariance_structures",
+    "cross_section",
+    "heat_map",
+    "intraday_profiles",
+    "kernel_grid",
+    "through_time",
+]

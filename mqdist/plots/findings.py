@@ -1,0 +1,149 @@
+"""What a run found, as sentences and small tables."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mqdist.api.effects import by_sector, change, strongest
+from mqdist.plots.cells import SUMS
+
+FDR, LINKS_PER_KIND, MOST_SOURCES = 0.05, 5, 10
+CAUSES = {
+    "hawkes": "past volatility",
+    "zumbach": "past trends",
+    "leverage": "the sign of past returns",
+    "covariance": "past co-movement",
+}
+
+
+class Table(NamedTuple):
+    caption: str
+    columns: list[str]
+    rows: list[list[str]]
+    words: int = 1  # this many leading columns hold text, and the others numbers
+
+
+def number(value: float, error: float = np.nan) -> str:
+    if np.isnan(value):
+        return "–"
+    digits = 4 if np.fmax(abs(value), error) < 0.005 else 3
+    text = f"{value:z.{digits}f}" + ("" if np.isnan(error) else f" ± {error:.{digits}f}")
+    return text.replace("-", "−")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def distinct(sums: pd.DataFrame) -> pd.DataFrame:
+    """`mq.sums()` with one own effect for each asset: its fit alone, where it has one."""
+    own = sums[sums["effect"] == "own"]
+    own = own.iloc[np.argsort((own["target"] != own["source"]).to_numpy(), kind="stable")]
+    return pd.concat([own.drop_duplicates(["target", "kind"]), sums[sums["effect"] == "cross"]])
+
+
+def passed(sums: pd.DataFrame) -> pd.DataFrame:
+    return sums[sums["q"] <= FDR]
+
+
+def rows_of(sums: pd.DataFrame, kind: str, effect: str) -> pd.DataFrame:
+    return sums[(sums["kind"] == kind) & (sums["effect"] == effect)]
+
+
+def sentences(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    """Each finding's subject and text. `sums` are `distinct`."""
+    tested = sums["q"].notna().any()
+    if len(sums) and not tested:
+        yield "No tests", "This run has no standard errors, so no effect can be called significant."
+    for kind, cause in CAUSES.items():
+        own, cross = rows_of(sums, kind, "own"), rows_of(sums, kind, "cross")
+        parts = [_own(own, tested)] if len(own) else []
+        parts += [_cross(cross, tested)] if len(cross) else []
+        if parts:
+            yield f"{SUMS[kind]}, from {cause}", " ".join(parts)
+    endogeneity = kernels["endogeneity"].values
+    if len(known := endogeneity[np.isfinite(endogeneity)]):
+        verdict = "All are below 1, so the fitted variances return to their means."
+        if explosive := int((known >= 1).sum()):
+            verdict = f"It reaches 1 in {counted(explosive, 'cell')}, whose fits are explosive."
+        extent = f"The median is {number(np.median(known))} and the highest {number(known.max())}."
+        yield "Endogeneity", f"{extent} {verdict}"
+
+
+def _own(rows: pd.DataFrame, tested: bool) -> str:
+    text = f"An asset's effect on itself is typically {number(rows['value'].median())}"
+    share = f", and is significant for {len(passed(rows)):,} of {counted(len(rows), 'asset')}"
+    return f"{text}{share * bool(tested)}."
+
+
+def _cross(rows: pd.DataFrame, tested: bool) -> str:
+    total, real = counted(len(rows), "cross effect"), passed(rows) if tested else rows
+    if real.empty:
+        return f"Of {total}, none is significant."
+    top = strongest(real, "value", 1).iloc[0]
+    share = f"{len(real):,} are significant. The largest is" if tested else "the largest is"
+    if tested and len(real) == 1:
+        share = "only one is significant, that"
+    return (
+        f"Of {total}, {share} from {top['source']} on {top['target']}: "
+        f"{number(top['value'], top['se'])}."
+    )
+
+
+def movement(sums: pd.DataFrame, before: pd.DataFrame, as_of: str) -> Iterator[tuple[str, str]]:
+    moves = change(sums, before).assign(errors=lambda t: t["change"] / t["se"].where(t["se"] > 0))
+    if len(moves := moves.dropna(subset="errors")):
+        top = strongest(moves, "errors", 1).iloc[0]
+        source = "itself" if top["effect"] == "own" else top["source"]
+        yield (
+            f"Since the run of {as_of}",
+            f"The largest move is {abs(top['errors']):.1f} standard errors: {SUMS[top['kind']]} on "
+            f"{top['target']} from {source} went from {number(top['before'])} to "
+            f"{number(top['after'])}.",
+        )
+
+
+def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
+    links = passed(sums[sums["effect"] == "cross"])
+    found = [_links(links)]
+    if len(links) > MOST_SOURCES:
+        found.append(_sources(links))
+    if "sector" in kernels.coords:
+        found.append(_sectors(kernels, sums))
+    return [table for table in found if table.rows]
+
+
+def _links(links: pd.DataFrame) -> Table:
+    rows = [
+        [kind.capitalize(), link.source, link.target, number(link.value, link.se), f"{link.q:.1g}"]
+        for kind in SUMS
+        for link in strongest(links[links["kind"] == kind], "value", LINKS_PER_KIND).itertuples()
+    ]
+    caption = f"The largest significant cross effects, up to {LINKS_PER_KIND} of each kind"
+    return Table(caption, ["Feedback", "From", "On", "Sum", "q"], rows, words=3)
+
+
+def _sources(links: pd.DataFrame) -> Table:
+    counts = pd.crosstab(links["source"], links["kind"]).filter(list(SUMS))
+    leaders = counts.sum(axis=1).nlargest(MOST_SOURCES).index
+    rows = [[source, *(f"{count:,}" for count in counts.loc[source])] for source in leaders]
+    caption = "The sources that act significantly on the most targets"
+    return Table(caption, ["Source", *map(str.capitalize, counts)], rows)
+
+
+def _sectors(kernels: xr.Dataset, sums: pd.DataFrame) -> Table:
+    sectors = dict(zip(kernels["target"].values, kernels["sector"].values, strict=True))
+    factor = kernels.attrs["layout"] == "factor"
+    # A residual's own effect is filed under one of its factors, and must not be split by them.
+    sums = sums.assign(source=sums["source"].where(sums["effect"] == "cross", ""))
+    means = by_sector(sums, sectors, factor)
+    means["from"] = np.where(means["effect"] == "own", "itself", means.get("source", "the others"))
+    kinds = [kind for kind in SUMS if kind in set(means["kind"])]
+    means["text"] = list(map(number, means["mean"], means["std"]))
+    wide = means.pivot(index=["sector", "from"], columns="kind", values="text")
+    rows = wide[kinds].fillna(number(np.nan)).reset_index().to_numpy().tolist()
+    caption = "Sums by the target's sector: mean ± standard deviation"
+    return Table(caption, ["Sector", "From", *map(str.capitalize, kinds)], rows, words=2)

@@ -1,0 +1,94 @@
+"""Kernel sums as a target × source map."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mqdist.api.effects import effects, names_of
+from mqdist.maths.estimator import Array
+from mqdist.plots.canvas import GREY, label_names, module, new_figure
+from mqdist.plots.cells import SUMS, grid_of
+from mqdist.schema.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_NUMBERED = 12
+OWN_SHADE, MISSING_SHADE = "#e5e7eb", "#9ca3af"
+
+
+def heat_map(kernels: xr.Dataset, *, kind: str = "hawkes", fdr: float = 0.05) -> Figure:
+    """Each source's effect on each target, summed over lags. `kind` is that of `mq.matrix`.
+
+    Only cross effects that pass at the false-discovery rate `fdr`, among the cells given, are
+    coloured; `fdr=1` colours all. Own effects would swamp the scale, so they are light grey.
+    """
+    names_of(kind)
+    if not 0 < fdr <= 1:
+        raise InputError(f"fdr={fdr} is not a rate. Give a number above 0 and at most 1.")
+    kernels = grid_of(kernels)
+    return map_of(kernels, effects(kernels), kind, fdr)
+
+
+def map_of(kernels: xr.Dataset, sums: pd.DataFrame, kind: str, fdr: float) -> Figure:
+    targets, sources = kernels.get_index("target"), kernels.get_index("source")
+    values, own = kernels[names_of(kind)[0]].values, targets.values[:, None] == sources.values
+    own = np.asarray(own, bool)
+    rows = sums[(sums["kind"] == kind) & (sums["effect"] == "cross")]
+    tested = rows["q"].notna().any()
+    # Without standard errors there are no tests, and nothing to hold back.
+    rows = rows[~(rows["q"] > fdr)] if fdr == 1 or not tested else rows[rows["q"] <= fdr]
+    coloured = np.zeros(values.shape, bool)
+    coloured[targets.get_indexer(rows["target"]), sources.get_indexer(rows["source"])] = True
+
+    width, height = np.clip(0.5 * np.array(values.shape[::-1]) + 2.2, (4.6, 3.8), 7.5)
+    figure = new_figure(width + 0.5, height, SUMS[kind])
+    ax, shades = figure.subplots(), module("colors").ListedColormap([OWN_SHADE, MISSING_SHADE])
+    missing = np.isnan(values)
+    backdrop = np.ma.masked_array(missing, ~(own | missing))
+    ax.imshow(backdrop, cmap=shades, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+    limit = np.abs(values[coloured]).max(initial=0) or 1
+    image = ax.imshow(
+        np.ma.masked_array(values, ~coloured),
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    if coloured.any():
+        figure.colorbar(image, aspect=30).ax.tick_params(labelsize=8)
+    if max(values.shape) <= MOST_NUMBERED:
+        _write_numbers(ax, values, coloured, own, limit)
+    label_names(ax.xaxis, sources.values, "Source")
+    label_names(ax.yaxis, targets.values, "Target")
+    crowded = len(sources) * max(len(str(name)) for name in sources) > 7 * width
+    ax.tick_params("x", labelrotation=90 * crowded)
+    key = f"Coloured: significant at a false-discovery rate of {100 * fdr:g}%."
+    key = "Not tested for significance." if fdr == 1 or not tested else key
+    greys = "Light grey: own effect. " * bool(own.any()) + "Dark grey: no fit." * bool(
+        missing.any()
+    )
+    figure.supxlabel(f"{key}\n{greys}".strip(), fontsize=8, color=GREY)
+    return figure
+
+
+def _write_numbers(ax: Axes, values: Array, coloured: Array, own: Array, limit: float) -> None:
+    for cell, value in np.ndenumerate(values):
+        if np.nan_to_num(value):
+            dark = coloured[cell] and abs(value) > 0.6 * limit
+            ax.text(
+                cell[1],
+                cell[0],
+                (f"{value:z.3f}" if abs(value) < 10 else f"{value:.3g}").replace("-", "−"),
+                color="white" if dark else "black" if coloured[cell] or own[cell] else GREY,
+                fontweight="bold" if coloured[cell] else "normal",
+                fontsize=9 if len(values.T) < 7 else 7,
+                ha="center",
+                va="center",
+            )

@@ -1,0 +1,92 @@
+"""Kernels lag by lag, and their sums through time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from mqdist.api.accessor import CURVES
+from mqdist.api.effects import names_of
+from mqdist.maths.estimator import Array
+from mqdist.plots.canvas import BLUE, GREY, Scale, band, label_dates, module, set_scales
+from mqdist.plots.cells import (
+    KERNELS,
+    SUMS,
+    cell_panels,
+    choose,
+    filled,
+    grid_of,
+    half_band,
+    lags_of,
+)
+from mqdist.schema.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+OWN = ", the target's own"
+
+
+def kernel_grid(kernels: xr.Dataset, *, kernel: str = "phi", scale: Scale = "auto") -> Figure:
+    """One kernel with its 95% band, in a panel for each target and source.
+
+    `kernel` is "phi", "k", "leverage" or "phi_cross", or one of their `_self` forms. The result
+    of `open_history` gives a line for each date instead of a band.
+    """
+    choose(kernel, CURVES, "kernel")
+    kernels = grid_of(kernels, history=True)
+    title, usual = KERNELS[kernel.removesuffix("_self")]
+    title += OWN * kernel.endswith("_self")
+    lag, dated = lags_of(kernels), "date" in kernels.dims
+    caption = "Lag (bars)" if dated else "Lag (bars). Bands are 95% intervals."
+    figure, axes = cell_panels(kernels, title, caption)
+    values, half = kernels[kernel].values, half_band(kernels, kernel)
+    colours = _date_colours(figure, kernels["date"].values) if dated else np.empty(0)
+    for ax, cell in filled(kernels, axes, values):
+        if dated:
+            ax.axhline(0, color=GREY, linewidth=0.6)
+            for curve, colour in zip(values[cell], colours, strict=True):
+                ax.plot(lag, curve, color=colour, linewidth=1.1)
+        else:
+            band(ax, lag, values[cell], half[cell])
+    set_scales(axes[0, 0], scale, usual, values, half)
+    return figure
+
+
+def through_time(history: xr.Dataset, *, kind: str = "hawkes", own: bool = False) -> Figure:
+    """A kernel's sum in each run of `open_history`, with its 95% band.
+
+    `kind` and `own` are those of `kernels.mq.matrix`.
+    """
+    name = names_of(kind, own)[0]
+    history = grid_of(history, history=True)
+    if "date" not in history.dims:
+        raise InputError("through_time takes runs along as_of. Open them with open_history.")
+    caption = "Last day of data. Bands are 95% intervals."
+    figure, axes = cell_panels(history, SUMS[kind] + OWN * own, caption, sharey=False)
+    dates, values, half = history["date"].values, history[name].values, half_band(history, name)
+    for ax in axes.flat:
+        ax.tick_params(labelleft=False, left=False)
+    for ax, cell in filled(history, axes, values):
+        ax.tick_params(labelleft=True, left=True)
+        band(ax, dates, values[cell], half[cell])
+        # A date with no neighbour has no area to shade.
+        known = np.pad(np.isfinite(values[cell]), 1)
+        alone = ~known[:-2] & ~known[2:]
+        ax.errorbar(dates[alone], values[cell][alone], half[cell][alone], fmt="none", color=BLUE)
+    margin = max((dates.max() - dates.min()) / 25, np.timedelta64(3, "D"))
+    axes[0, 0].set_xlim(dates.min() - margin, dates.max() + margin)
+    label_dates(axes[0, 0].xaxis)
+    return figure
+
+
+def _date_colours(figure: Figure, dates: Array) -> Array:
+    days = module("dates").date2num(dates)
+    span = module("colors").Normalize(days.min() - 3, days.max() + 3)
+    shades = module("cm").ScalarMappable(span, "viridis_r")
+    bar = figure.colorbar(shades, ax=figure.axes, aspect=40)
+    bar.ax.tick_params(labelsize=8)
+    label_dates(bar.ax.yaxis)
+    return shades.to_rgba(days)
