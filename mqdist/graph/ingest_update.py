@@ -106,6 +106,7 @@ def updating(
 ) -> Iterator[Update]:
     """An update whose files are removed again unless it commits."""
     marked = is_store(store)
+    _keep_only(store / TILES, _tile_names(old) if old else ())  # a killed ingest's are incomplete
     try:
         yield Update(store, session, old, ledger)
     except BaseException:
@@ -120,17 +121,21 @@ def updating(
         raise
 
 
+def _tile_names(manifest: Manifest) -> set[str]:
+    return {tile.name for tile in manifest.tiles.values()} | manifest.retired.keys()
+
+
+def _keep_only(folder: Location, names: Collection[str | None]) -> None:
+    for name in folder.names():
+        if name not in names:
+            (folder / name).remove()
+
+
 def _sweep(store: Location, manifest: Manifest, ledger: Ledger) -> None:
     """Delete what the manifest does not need, including what killed ingests left."""
-    needed: dict[str, Collection[str | None]] = {
-        TILES: {tile.name for tile in manifest.tiles.values()} | manifest.retired.keys(),
-        PIECES: {piece.name for record in ledger.values() for piece in record.pieces},
-        LEDGERS: {manifest.ledger},
-    }
-    for folder, names in needed.items():
-        for name in (store / folder).names():
-            if name not in names:
-                (store / folder / name).remove()
+    _keep_only(store / TILES, _tile_names(manifest))
+    _keep_only(store / PIECES, {p.name for record in ledger.values() for p in record.pieces})
+    _keep_only(store / LEDGERS, {manifest.ledger})
     for name in (store / BARS).names():
         if name.endswith(".partial"):
             (store / BARS / name).remove()

@@ -71,6 +71,7 @@ class Converter:
         self.lines = 0
         self.seconds = source.bar_seconds
         self._valid = 0
+        self._falling = 0  # positive once most steps have gone back in time
 
     def read(self, span: tuple[int, int] | None = None) -> Iterator[tuple[list[str], Rows]]:
         """Batches of rows, sorted by asset, each with the names of its assets."""
@@ -117,7 +118,8 @@ class Converter:
         order = stable_order(rows.asset)
         rows, aware = rows[order], aware[order]
         steps = np.diff(rows.time) * (np.diff(rows.asset) == 0)
-        descending = bool(np.count_nonzero(steps < 0) > 3 * np.count_nonzero(steps > 0))
+        self._falling += int(np.count_nonzero(steps < 0) - 3 * np.count_nonzero(steps > 0))
+        descending = self._falling > 0
         rows = self._in_utc(rows, aware, descending)
         steps = np.diff(rows.time) * (np.diff(rows.asset) == 0)
         rows.flags[1:][steps > 0 if descending else steps < 0] |= UNSORTED

@@ -179,9 +179,15 @@ def _fitted(header: Header, row: Row) -> Header:
     """The header with one name for each cell, blank where it leaves columns unnamed."""
     names, owners, missing = list(header.names), list(header.owners), len(row) - len(header.names)
 
-    def misfits(position: int) -> int:
+    def misfits(position: int) -> tuple[int, int]:
         padded = [*names[:position], *[""] * missing, *names[position:]]
-        return sum(map(_misfit, padded, row))
+        # A time such as 093000 is a number, but not of the prices' size.
+        sizes = {
+            len(re.split("[.,]", cell)[0])
+            for name, cell in zip(padded, row, strict=True)
+            if price_name(name)
+        }
+        return sum(map(_misfit, padded, row)), max(1, max(sizes, default=0) - min(sizes, default=0))
 
     if missing > 0:
         position = min([len(names), *range(min(len(names), 4))], key=misfits)

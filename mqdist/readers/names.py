@@ -17,10 +17,10 @@ _NAMES = {
     "close": "close c closing closelast last cloture dernier schluss schlusskurs letzter cierre "
     "fechamento ultimo chiusura 收盘 收盘价 終値 종가 ltp price px prc tradeprice p mid midpoint "
     "kurs cours preis precio prezzo",
-    "time": "tsevent timestamp datetime windowstart opentime starttime bartime bartimestamp "
-    "timebarstart timeperiodstart begin start dateandtime date tradedate tradingday dtyyyymmdd "
-    "time tradetime timem ts t dt unix unixtime unixtimestamp epoch gmttime localtime day "
-    "minute msofday hhmm hhmmss datum zeit uhrzeit heure fecha hora data ora 日期 时间 日時 "
+    "time": "tsevent unix unixtime unixtimestamp epoch timestamp datetime windowstart opentime "
+    "starttime bartime bartimestamp timebarstart timeperiodstart begin start dateandtime date "
+    "tradedate tradingday dtyyyymmdd time tradetime timem ts t dt gmttime localtime day minute "
+    "msofday hhmm hhmmss datum zeit uhrzeit heure fecha hora data ora 日期 时间 日時 "
     "closetime endtime end",
     "asset": "symbol ticker sym symroot tickersymbol tradingsymbol asset instrument ric pair "
     "security stock tscode secid permno root product isin code index name id contract",

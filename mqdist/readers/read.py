@@ -43,11 +43,12 @@ class Found:
 
 def asset_in(path: str, source: Source) -> str:
     """The asset that a path names. The date in the name of a daily file is not part of it."""
-    if source.asset_pattern is not None:
-        if not (matches := [*re.finditer(source.asset_pattern, path)]) or not matches[-1][1]:
-            raise InputError("asset_pattern does not match its path. Correct it in [[source]].")
-        return matches[-1][1]
     parts = [part for part in re.split(r"[/\\]", path) if part]
+    if source.asset_pattern is not None:
+        for start in reversed(range(len(parts))):  # the name first, then with its folders
+            if (match := re.search(source.asset_pattern, "/".join(parts[start:]))) and match[1]:
+                return match[1]
+        raise InputError("asset_pattern does not match its path. Correct it in [[source]].")
     for key, _, value in (part.partition("=") for part in parts[:-1]):
         if value and plain(key) in NAMES["asset"]:
             return unquote(value)

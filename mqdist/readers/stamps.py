@@ -34,7 +34,7 @@ _WITH_COLONS = (
     rf"(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,:]\d+)?)?{_SUFFIX})(?:[\s,]+(?P<rest>\d.*))?$"
 )
 _WITHOUT_COLONS = (
-    r"^(?P<date>\d{8}|\d{1,4}[-/.]\w+[-/.]\d{1,4})[\sT_:-]+"
+    r"^(?P<date>\d{8}|\d\d[A-Za-z]{3}\d+|\d{1,4}[-/.]\w+[-/.]\d{1,4})[\sT_:-]+"
     rf"(?P<clock>\d\d?[.h:]?\d\d(?:[.:]?\d\d(?:[. ]?\d+)?)?{_SUFFIX})(?P<rest>)$"
 )
 _SPLITTERS = (_WITH_COLONS, _WITHOUT_COLONS)

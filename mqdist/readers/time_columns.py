@@ -6,6 +6,7 @@ from dataclasses import replace
 from zoneinfo import available_timezones
 
 import numpy as np
+import pyarrow as pa
 
 from mqdist.readers.cells import could_be_time
 from mqdist.readers.columns import Columns
@@ -13,7 +14,7 @@ from mqdist.readers.dates import is_date, possible_orders
 from mqdist.readers.names import NAMES, plain, price_name
 from mqdist.readers.numbers import to_floats
 from mqdist.readers.rows import DAY
-from mqdist.readers.stamps import UNITS, Spelling, date_texts, split_stamp
+from mqdist.readers.stamps import UNITS, Spelling, date_texts, parse_stamps, split_stamp
 from mqdist.readers.table import NoTableError, Table
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Source
@@ -79,8 +80,9 @@ def _candidates(columns: Columns, source: Source) -> tuple[list[int], list[int],
                 clocks.append(i)
         elif kind in ("date", "clock"):
             (dates if kind == "date" else clocks).append(i)
-        elif kind == "text" and named and source.time_format:
-            stamps.append(i)
+        elif kind == "text" and source.time_format:
+            if parse_stamps(pa.array(cells), Spelling(time_format=source.time_format)).valid.any():
+                stamps.append(i)
         # Prices and volumes can look like times, but come after them.
         elif kind == "number" and (named or not (stamps or i > 3 or price_name(columns.names[i]))):
             if not dates and (named or len(cells[0]) > 5) and columns.mostly(i, is_date):
