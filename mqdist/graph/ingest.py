@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from mqdist.graph.ingest_files import Read
 
 # Tables from Python overrule files, and each other in the order of writing.
-_TABLE_RANK = 1_000_000
+_TABLE, _TABLE_RANK = "data #", 1_000_000
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def ingest_table(
         update.add_assets(read.assets)
         pieces = _pieces(update, [read])
         rank = max([_TABLE_RANK, *(record.rank for record in update.ledger.values())]) + 1
-        records = {f"table {digest(pieces)[:12]}": Record("", rank, pieces)}
+        records = {f"{_TABLE}{digest(pieces)[:12]}": Record("", rank, pieces)}
         _apply(update, records, None, False, silent)
         return update.commit(0, accept)
 
@@ -163,6 +163,13 @@ def _find(store: Location, sources: Sequence[Source]) -> dict[str, _Found]:
     return found
 
 
+def _shown(store: Location, key: str) -> str:
+    """A file's name for messages, from its key in the ledger."""
+    if not store.is_local or "://" in key or key.startswith(_TABLE):
+        return key
+    return os.path.normpath(os.path.join(os.path.dirname(store.url), key))
+
+
 def _pieces(update: Update, reads: Iterable[Read]) -> tuple[Piece, ...]:
     """The pieces of one file's parts, with their notes and lines counted from its start."""
     pieces, lines = [], 0
@@ -215,7 +222,7 @@ def _apply(
             for group, mask in _by_group(piece.assets) if piece.block in blocks else ():
                 tile = (group, piece.block)
                 if rows.get(tile, 0) & mask and days[tile] & piece.days:
-                    inputs[tile].append((key, piece))
+                    inputs[tile].append((_shown(update.store, key), piece))
 
     calls = []
     for tile in sorted(rows):

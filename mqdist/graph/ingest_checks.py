@@ -19,8 +19,10 @@ _ASSETS, _DAYS = 32, 20
 def misplaced_assets(bars: BarStore, profiles: Mapping[int, NDArray[np.float32]]) -> list[str]:
     alike = defaultdict(list)
     for asset, profile in profiles.items():
-        # A few rows outside the window say nothing against an asset that has bars.
-        telling = profile[0].sum() >= 120 or not bars.present[asset].any()
+        # A few rows outside the window say nothing, unless they are all there is.
+        telling = profile[0].sum() >= (120 if bars.present[asset].any() else 30) or not len(
+            bars.days
+        )
         if telling and (problem := misplaced(profile, bars.session)):
             alike[problem].append(bars.assets[asset])
     return [

@@ -49,7 +49,8 @@ def misplaced(profile: NDArray[np.float32], session: Session) -> str | None:
     early = np.argmax(np.r_[usual[window][::-1], True])
     outside = max(window.start - first, 0) + max(last + 1 - window.stop, 0)
     half_day = begun.sum() < 3 and not late and last - first < session.span
-    if _EMPTY_MINUTES <= max(late, early) <= outside and not half_day:
+    dense = usual[first : last + 1].mean() * session.bar_minutes >= 0.5
+    if dense and not half_day and _EMPTY_MINUTES <= max(late, early) <= outside:
         return f"{found}, which leaves part of {hours} empty. {_ZONE_REMEDY}"
 
     start = int(begun.argmax())

@@ -25,7 +25,6 @@ from mqdist.readers.rows import (
     SECOND,
     UNSORTED,
     Rows,
-    run_starts,
     stable_order,
 )
 from mqdist.readers.stamps import Stamps, distinct, parse_date_and_time, parse_stamps
@@ -33,8 +32,6 @@ from mqdist.readers.table import Batch, Table
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
-
-_GUESSES = "names in a guessed encoding"
 
 
 class NaiveStampsError(InputError):
@@ -75,18 +72,37 @@ class Converter:
 
     def read(self, span: tuple[int, int] | None = None) -> Iterator[tuple[list[str], Rows]]:
         """Batches of rows, sorted by asset, each with the names of its assets."""
+        doubts = None
         for batch in self.table.batches(self.layout.wanted, self.layout.spelling.decimal, span):
             self.lines = batch.last_line
             names, rows = self._convert(batch)
             if len(rows):
+                doubts = self._doubts(names, rows) if doubts is None else doubts
                 yield names, rows
-        bad = self.notes.counts.total() - self.notes.counts[_GUESSES]
+        bad = self.notes.counts.total()
         if bad > max(self._valid, 10 * bool(self._valid)):
             example = next(chain(*self.notes.shown.values()))
             raise InputError(
                 f"{bad:,} of {bad + self._valid:,} rows cannot be used, such as this one: "
                 f"{example.text} Check with `mqdist inspect` how the file is read."
             )
+        if doubts and not (span and span[0]):
+            self.notes.add("doubts", (Note(text, self.place) for text in doubts), len(doubts))
+
+    def _doubts(self, names: list[str], rows: Rows) -> list[str]:
+        doubts = []
+        if self.table.facts.get("encoding") == "cp1252" and self.source.encoding is None:
+            for name in islice((name for name in names if not name.isascii()), 1):
+                doubts.append(
+                    f"the name {name!r} is read as cp1252. If that is wrong, set encoding."
+                )
+        flat = len(rows) >= 100 and (self.seconds or 0) >= 60 and np.all(rows.high == rows.low)
+        if flat and np.mean(rows.close[1:] != rows.close[:-1]) > 0.2:
+            doubts.append(
+                "each bar's four prices are equal, so every return is zero. To use close-to-close "
+                "returns, add close_only = true to [[source]]."
+            )
+        return doubts
 
     def _convert(self, batch: Batch) -> tuple[list[str], Rows]:
         time, aware, dated = stamps_of(batch, self.layout)
@@ -158,8 +174,8 @@ class Converter:
 
     def _blank(self, batch: Batch, positions: NDArray[np.intp]) -> NDArray[np.bool_]:
         blank = np.ones(len(positions), bool)
-        for i in (*self.layout.stamp, *filter(lambda i: i is not None, [self.layout.asset])):
-            texts, which = distinct(batch.columns[i].take(positions))  # type: ignore[index]
+        for i in batch.columns.keys() & {*self.layout.stamp, self.layout.asset}:
+            texts, which = distinct(batch.columns[i].take(positions))
             blank &= np.array([not text.strip("\0\x1a") for text in texts.to_pylist()])[which]
         return blank
 
@@ -181,7 +197,7 @@ class Converter:
         offset, again = zones.to_utc(rows.time, self.layout.zone)
         offset[aware] = again[aware] = 0
         if (repeated := np.flatnonzero(again > 0)[:: -1 if descending else 1]).size:
-            late = repeated[_second_pass(rows[repeated])]
+            late = repeated[zones.second_pass(rows[repeated])]
             offset[late] -= again[late]
         skipped = again < 0
         if self.source.label == "end" and skipped.any():  # 02:00 may end the bar before the change
@@ -239,10 +255,6 @@ class Converter:
     def _checked(self, rows: Rows, names: list[str]) -> Rows:
         if len(names) > limits.ASSETS:
             raise InputError(f"it names over {limits.ASSETS:,} assets. Check asset_column.")
-        if self.table.facts.get("encoding") == "cp1252" and self.source.encoding is None:
-            for name in islice((name for name in names if not name.isascii()), 1):
-                text = f"the name {name!r} is read as cp1252. If it looks wrong, set encoding."
-                self.notes.add(_GUESSES, [Note(text, self.place)])
         bad = impossible(rows, self.session.max_jump) & (rows.flags & JUNK == 0)
         rows.flags[bad] |= REJECTED
         self._valid += int(np.count_nonzero(rows.flags & (JUNK | REJECTED) == 0))
@@ -260,18 +272,6 @@ class Converter:
 
         self.notes.add("rejected bars", map(note, np.flatnonzero(bad)), int(bad.sum()))
         return rows
-
-
-def _second_pass(rows: Rows) -> NDArray[np.bool_]:
-    """Among rows in a repeated hour, those after the clock went back."""
-    starts = run_starts(rows.asset, rows.time // (DAY // 2))
-    steps = np.diff(rows.time, prepend=rows.time[0])
-    steps[starts] = 1
-    back = np.cumsum(steps < 0)
-    gone_back = back > np.repeat(back[starts], np.diff(np.r_[starts, len(rows)]))
-    # A file sorted by its naive stamps has the two readings of a minute side by side.
-    beside = (steps == 0) & (rows.close != np.roll(rows.close, 1)) & (rows.time % MINUTE == 0)
-    return gone_back | beside
 
 
 def _with_junk(rows: Rows, lines: NDArray[np.int64]) -> Rows:

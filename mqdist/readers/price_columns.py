@@ -42,14 +42,13 @@ def price_columns(
             f"it has no close column. {columns.listed()} Name it with columns = "
             '{ close = "..." } in [[source]], or set wide = true if each column is an asset.'
         )
-    return {owner: _usable(fields) for owner, fields in groups.items() if "close" in fields}
+    return {owner: _usable(fields, source) for owner, fields in groups.items() if "close" in fields}
 
 
-def _usable(fields: Fields) -> Fields:
+def _usable(fields: Fields, source: Source) -> Fields:
     """A high and a low are of use only together, and with an open."""
-    return {
-        f: fields[f] for f in (PRICES if len(fields) == 4 else ("open", "close")) if f in fields
-    }
+    used = ("close",) if source.close_only else PRICES if len(fields) == 4 else ("open", "close")
+    return {field: fields[field] for field in used if field in fields}
 
 
 def _named(columns: Columns, numeric: Sequence[int]) -> dict[str, Fields]:

@@ -25,13 +25,13 @@ def bar_seconds(
         return 60, 0.0
     same_minute = (np.diff(asset) == 0) & (np.diff(time // MINUTE) == 0)
     repeated = same_minute & (np.diff(time) == 0)
-    contradicting = float(np.mean(repeated & (np.diff(close) != 0)))
+    contradicting = float(np.mean(repeated & (close[1:] != close[:-1])))
     # Minute bars whose stamps are a little early or late keep near one point of the dial.
     angles = 2 * np.pi * (time % MINUTE) / MINUTE
     scattered = np.hypot(np.cos(angles).mean(), np.sin(angles).mean()) < 0.8
     if scattered or np.mean(same_minute & ~repeated) > 0.1 or (trades and contradicting > 0.1):
         return 0, 0.0
-    steps: NDArray[np.int64] = np.diff(np.unique((time + 15 * SECOND) // MINUTE))
+    steps = np.diff(np.unique((time + 15 * SECOND) // MINUTE)).astype(np.int64)
     within_day = steps[steps < DAY_MINUTES - 120]
     if not len(within_day):
         return 60 * (DAY_MINUTES if len(steps) >= 3 else 1), contradicting

@@ -1,14 +1,14 @@
 """Whole columns of instants, between UTC and a zone's wall clock."""
 
 from bisect import bisect_left
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.readers.rows import DAY, SECOND
+from mqdist.readers.rows import DAY, MINUTE, SECOND, Rows, run_starts
 
 Times = NDArray[np.int64]
 
@@ -19,19 +19,17 @@ def _year(zone: str, year: int) -> list[tuple[int, int]]:
     info = ZoneInfo(zone)
 
     def offset(second: int) -> int:
-        return int(datetime.fromtimestamp(second, info).utcoffset().total_seconds())  # type: ignore[union-attr]
+        return (datetime.fromtimestamp(second, info).utcoffset() or timedelta()) // timedelta(0, 1)
+
+    def changed(second: int) -> bool:
+        return offset(second) != changes[-1][1]
 
     start, stop = (int(datetime(y, 1, 1, tzinfo=UTC).timestamp()) for y in (year, year + 1))
     changes = [(start, offset(start))]
     for day in range(start, stop, 86400):
         if (after := offset(day + 86400)) != changes[-1][1]:
-            changes.append(
-                (
-                    day
-                    + bisect_left(range(day, day + 86400), True, key=lambda s: offset(s) == after),
-                    after,
-                )
-            )
+            seconds = range(day, day + 86400)
+            changes.append((day + bisect_left(seconds, True, key=changed), after))
     return changes
 
 
@@ -62,3 +60,15 @@ def to_utc(wall: Times, zone: str) -> tuple[Times, Times]:
     offset[unclear] = before[period[unclear]]
     again[unclear] = (before - after)[period[unclear]]
     return offset, again
+
+
+def second_pass(rows: Rows) -> NDArray[np.bool_]:
+    """Among rows in a repeated hour, those after the clock went back."""
+    starts = run_starts(rows.asset, rows.time // (DAY // 2))
+    steps = np.diff(rows.time, prepend=rows.time[0])
+    steps[starts] = 1
+    back = np.cumsum(steps < 0)
+    gone_back = back > np.repeat(back[starts], np.diff(np.r_[starts, len(rows)]))
+    # A file sorted by its naive stamps has the two readings of a minute side by side.
+    beside = (steps == 0) & (rows.close != np.roll(rows.close, 1)) & (rows.time % MINUTE == 0)
+    return gone_back | beside

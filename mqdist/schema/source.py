@@ -37,6 +37,7 @@ class Source(Section):
     asset_column: Column | None = None
     asset_pattern: str | None = None
     wide: bool = False
+    close_only: bool = False
 
     # Left out, these are detected in each file.
     date_order: Literal["dmy", "mdy", "ymd"] | None = None

@@ -138,3 +138,11 @@ def test_dead_feed():
     bars = make_bars()
     bars[PRICES] = 100.0
     assert "repeat the previous close" in read(bars)[1][0]
+
+
+def test_closes_padded_to_four_prices():
+    bars = make_bars().eval("open = close\nhigh = close\nlow = close")
+    assert "close_only" in read(bars)[1][0]
+    found, notes = read(bars, close_only=True)
+    np.testing.assert_array_equal(found["open"][0, 0, 1:], bars["close"][:59])
+    assert notes == []
