@@ -38,7 +38,10 @@ def cross_section(
     lag, groups = lags_of(kernels), _groups(kernels, by_sector)
     effects = effects_of(kernels, kernel)
     if not effects:
-        raise InputError(f"No cell has a fitted {kernel}. See `status`, and the model's terms.")
+        raise InputError(
+            f"No cell has a {kernel} to average; factors are left out as targets. Check the "
+            "selection, `status` and the model's terms."
+        )
     if len(effects) > MOST_EFFECTS:
         raise InputError(f"{len(effects)} panels across are unreadable. Use .sel(source=[...]).")
     title, usual = KERNELS[kernel]

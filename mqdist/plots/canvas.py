@@ -97,18 +97,19 @@ def set_scales(ax: Axes, scale: Scale, usual: str, values: Array, noise: Array) 
         ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     known = np.isfinite(values)
     if "y" in log and values[known].any():
-        _log_values(ax, values[known], np.nan_to_num(np.broadcast_to(noise, known.shape)[known]))
+        noise = np.nan_to_num(np.broadcast_to(noise, known.shape)[known])
+        _log_values(ax, values[known], noise, insist=scale == "log")
     ax.minorticks_off()
 
 
-def _log_values(ax: Axes, values: Array, noise: Array) -> None:
+def _log_values(ax: Axes, values: Array, noise: Array, insist: bool) -> None:
     low, high = (values - noise).min(), (values + noise).max()
     largest = max(high, -low)
     positive = low > 1e-3 * largest
-    smallest = low if positive else max(np.median(noise), 1e-3 * largest)
+    smallest = low if positive else max(np.quantile(noise, 0.9), 1e-3 * largest)
     first, last = np.ceil(np.log10(smallest / 1.5)) - positive, np.ceil(np.log10(largest))
-    if largest < max(5 * smallest, 2 * 10**first):  # so narrow a range reads better as linear
-        return
+    if largest < max(5 * smallest, 2 * 10**first) and not insist:
+        return  # so narrow a range reads better on a linear axis
     ticks = np.outer(10 ** np.arange(first, last + 1), [1, 3] if last - first < 3 else [1])
     if positive:
         ax.set_yscale("log")

@@ -37,12 +37,11 @@ def heat_map(kernels: xr.Dataset, *, kind: str = "hawkes", fdr: float = 0.05) ->
 
 def map_of(kernels: xr.Dataset, sums: pd.DataFrame, kind: str, fdr: float) -> Figure:
     targets, sources = kernels.get_index("target"), kernels.get_index("source")
-    values, own = kernels[names_of(kind)[0]].values, targets.values[:, None] == sources.values
-    own = np.asarray(own, bool)
+    values, own = kernels[names_of(kind)[0]].values, (kernels["target"] == kernels["source"]).values
     rows = sums[(sums["kind"] == kind) & (sums["effect"] == "cross")]
-    tested = rows["q"].notna().any()
+    tested = fdr < 1 and rows["q"].notna().any()
     # Without standard errors there are no tests, and nothing to hold back.
-    rows = rows[~(rows["q"] > fdr)] if fdr == 1 or not tested else rows[rows["q"] <= fdr]
+    rows = rows[rows["q"] <= fdr] if tested else rows
     coloured = np.zeros(values.shape, bool)
     coloured[targets.get_indexer(rows["target"]), sources.get_indexer(rows["source"])] = True
 
@@ -65,12 +64,12 @@ def map_of(kernels: xr.Dataset, sums: pd.DataFrame, kind: str, fdr: float) -> Fi
         figure.colorbar(image, aspect=30).ax.tick_params(labelsize=8)
     if max(values.shape) <= MOST_NUMBERED:
         _write_numbers(ax, values, coloured, own, limit)
-    label_names(ax.xaxis, sources.values, "Source")
-    label_names(ax.yaxis, targets.values, "Target")
+    label_names(ax.xaxis, sources.to_numpy(), "Source")
+    label_names(ax.yaxis, targets.to_numpy(), "Target")
     crowded = len(sources) * max(len(str(name)) for name in sources) > 7 * width
     ax.tick_params("x", labelrotation=90 * crowded)
     key = f"Coloured: significant at a false-discovery rate of {100 * fdr:g}%."
-    key = "Not tested for significance." if fdr == 1 or not tested else key
+    key = key if tested else "Not tested for significance."
     greys = "Light grey: own effect. " * bool(own.any()) + "Dark grey: no fit." * bool(
         missing.any()
     )
