@@ -27,14 +27,17 @@ _PUBLIC = {
     "simulate": "api.simulation",
     "write_bars": "api.bars",
 }
+_NAMESPACES = ("events", "plots")
 __all__ = ["__version__", *_PUBLIC]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _NAMESPACES:
+        return import_module(f"mqdist.{name}")
     if name not in _PUBLIC:
         raise AttributeError(f"module 'mqdist' has no attribute {name!r}")
     return getattr(import_module(f"mqdist.{_PUBLIC[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*__all__, *_NAMESPACES])

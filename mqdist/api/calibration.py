@@ -13,12 +13,12 @@ import xarray as xr
 from mqdist.api.labels import attributes, coordinates
 from mqdist.api.recorded import frozen_from, record
 from mqdist.api.results import open_run
+from mqdist.graph.costs import Cost, stored_spans
 from mqdist.graph.cubes import GRID, Cubes, cube_variables
-from mqdist.graph.reduce import SPAN_BLOCKS, Stored, span_length, spans_of
+from mqdist.graph.reduce import Stored
 from mqdist.graph.solve import solve_tiles
 from mqdist.graph.stored import StoredSeries
 from mqdist.maths.layouts import Layout
-from mqdist.maths.methods import moment_bytes
 from mqdist.schema.catalog import Catalog
 from mqdist.schema.errors import InputError
 from mqdist.schema.progress import Progress
@@ -104,26 +104,16 @@ class Calibration:
     def pairwise(self) -> bool:
         return self.preparation.martingalise == "pair"
 
-    def equation_counts(self) -> dict[int, int]:
-        """How many equations there are with each number of members."""
-        counts: dict[int, int] = {}
-        for batch in (batch for tile in self.layout.tiles({}) for batch in tile.batches):
-            counts[batch.shape[1]] = counts.get(batch.shape[1], 0) + len(batch)
-        return counts
-
     def spans(self) -> tuple[list[list[int]], int]:
-        """The runs of blocks that are summed together, and the bytes that their sums take.
+        blocks = np.unique(block_of(self.days[self.fitted])).tolist()
+        budget = 0 if self.pairwise else 1e9 * self.catalog.run.moments_gb
+        return stored_spans(self.layout, blocks, budget)
 
-        Longer spans take less room. If even the longest pass `moments_gb`, none are stored.
-        """
-        model, blocks = self.catalog.model, np.unique(block_of(self.days[self.fitted])).tolist()
-        each = sum(
-            n * moment_bytes(model, members) for members, n in self.equation_counts().items()
-        )
-        rolling = model.rolling_days is not None
-        length = span_length(blocks, rolling, self.catalog.run.moments_gb * 1e9 / each)
-        spans = spans_of(blocks, length or SPAN_BLOCKS, rolling)
-        return spans, each * len(spans) if length and not self.pairwise else 0
+    def cost(self) -> Cost:
+        spans, _ = self.spans()
+        days, minutes = int(self.fitted.sum()), self.bars.session.bars
+        summed = int(self.fitted[self.preparation.window :].sum())
+        return Cost(self.layout, self.preparation, days, summed, minutes, len(spans))
 
     def publish(
         self,

@@ -55,12 +55,6 @@ def spans_of(blocks: Sequence[int], length: int, rolling: bool = False) -> list[
     return [list(run) for _, run in runs]
 
 
-def span_length(blocks: Sequence[int], rolling: bool, room: float) -> int | None:
-    """The shortest spans of which at most `room` cover the history, if there are any."""
-    lengths = (SPAN_BLOCKS << doubling for doubling in range(8))
-    return next((n for n in lengths if len(spans_of(blocks, n, rolling)) <= room), None)
-
-
 @dataclass(frozen=True)
 class Reduction:
     """The `Total` of one batch of equations, whose members are numbered within `assets`."""

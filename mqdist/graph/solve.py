@@ -19,6 +19,11 @@ from mqdist.schema.progress import Progress, silent
 MOST_TILES_IN_FLIGHT = 24
 
 
+def tiles_in_flight(cores: int) -> int:
+    """Enough wait on the cluster to keep it busy while the driver solves the others."""
+    return min(cores + 2, MOST_TILES_IN_FLIGHT)
+
+
 def solve_tiles(
     layout: Layout,
     failed: Mapping[int, str],
@@ -44,9 +49,8 @@ def solve_tiles(
         cubes.write(tile, estimates)
         return list(map(Rows.of, tile.batches, estimates))
 
-    # Enough tiles wait on the cluster to keep it busy while the driver solves the others.
-    cores = sum(scheduler.nthreads().values()) if hasattr(scheduler, "nthreads") else 0
-    threads = min(cores + 2, MOST_TILES_IN_FLIGHT) if cores else 1
+    on_cluster = hasattr(scheduler, "nthreads")
+    threads = tiles_in_flight(sum(scheduler.nthreads().values())) if on_cluster else 1
     with threadpool_limits(1):
         solved = in_threads(solve_tile, list(layout.tiles(failed)), threads, "kernels", progress)
         if batches := [rows for tile in solved for rows in tile]:

@@ -132,7 +132,7 @@ def _rank_one_slope(basis: Basis, K: Array, k: Array) -> Array:
 def _no_effect(
     theta: Array, covariance: Array, main: Array, shapes: Array, freedom: Array
 ) -> Array:
-    """The better of a t test of the `main` effect and a Wald test of all `shapes`, allowing for two."""
+    """The better of a t test of the `main` effect and a Wald test of `shapes`, Šidák-corrected."""
     statistic = (theta @ main / _errors(main, covariance))[:, 0]
     p = 2 * special.stdtr(freedom, -np.abs(statistic))
     size = shapes.shape[1]

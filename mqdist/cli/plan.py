@@ -1,0 +1,66 @@
+"""Print what a catalog's run would cost."""
+
+import os
+from argparse import Namespace
+from tempfile import TemporaryDirectory
+
+from rich.filesize import decimal
+
+from mqdist.api.calibration import Calibration
+from mqdist.cli.terminal import log, print_table, shown_progress
+from mqdist.graph.ingest import ingest
+from mqdist.schema.catalog import Catalog, load_catalog
+from mqdist.storage.bars import BarStore
+from mqdist.storage.location import Location
+from mqdist.storage.root import is_store
+
+
+def run(args: Namespace) -> int:
+    catalog = load_catalog(args.catalog)
+    job = Calibration(catalog, _bars(catalog), args.until)
+    cost, moments = job.cost(), job.spans()[1]
+    print(
+        f"{len(job.layout.assets)} assets, {cost.days:,} days: {cost.equations:,} equations "
+        f"in {cost.tasks:,} tasks. Times are for a full calibration, without ingest and start-up.\n"
+    )
+    print_table(
+        "Estimate, from timing this machine",
+        ["workers", "time", "memory per worker", "memory on the driver"],
+        (
+            [
+                n,
+                duration(cost.seconds(n)),
+                decimal(int(cost.worker_bytes)),
+                decimal(int(cost.driver_bytes(n))),
+            ]
+            for n in sorted({1, os.cpu_count() or 1, 16, 64, 256})
+        ),
+    )
+    print_table(
+        "Disk, beside the bars",
+        ["what", "at most"],
+        [
+            ["each run", decimal(cost.run_bytes)],
+            ["prepared series", decimal(cost.series_bytes)],
+            ["stored moments", decimal(moments) if moments else "none: each run sums every day"],
+        ],
+    )
+    return 0
+
+
+def duration(seconds: float) -> str:
+    unit, size = ("s", 1) if seconds < 120 else ("min", 60) if seconds < 7200 else ("h", 3600)
+    return f"{seconds / size:.1f} {unit}"
+
+
+def _bars(catalog: Catalog) -> BarStore:
+    """Only their manifest is used, so it may outlive a scratch store."""
+    store = Location.of(catalog.store, catalog.storage_options)
+    if is_store(store):
+        return BarStore.open(store)
+    log.info("Reading the files to count assets and days. After `mqdist ingest` this is skipped.")
+    with TemporaryDirectory(prefix="mqdist-plan-") as scratch, shown_progress() as progress:
+        ingest(
+            Location.of(scratch), catalog.session, catalog.source, client=None, progress=progress
+        )
+        return BarStore.open(Location.of(scratch))
