@@ -3,9 +3,13 @@
 import json
 import logging
 import os
+import signal
+import threading
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -55,11 +59,15 @@ def connected(
         scheduler = scheduler or dask.config.get("scheduler-address", None)
     with ExitStack() as stack:
         if client is None:
-            ours = _connect(scheduler) if scheduler else _embedded(workers, processes)
+            ours = _external(scheduler) if scheduler else _embedded(workers, processes)
             client = stack.enter_context(ours)
         try:
             yield client
-        except (KilledWorker, FutureCancelledError, CommClosedError, ClosedClientError) as error:
+        except Exception as error:
+            lost = KilledWorker, FutureCancelledError, CommClosedError, ClosedClientError
+            cut_off = isinstance(error, OSError) and client.status != "running"
+            if not (cut_off or isinstance(error, lost)):
+                raise
             raise ClusterError(
                 f"The cluster lost the work: {' '.join(str(error).split()).rstrip('.')}. Check "
                 "its logs and the workers' memory, then run again: finished blocks are reused."
@@ -71,25 +79,66 @@ def _embedded(workers: int | None, processes: bool) -> Iterator[Any]:
     from distributed import Client, LocalCluster, Security
 
     cores = workers or dask.system.CPU_COUNT
-    with (
-        dask.config.set(_EMBEDDED),
-        LocalCluster(
-            n_workers=cores if processes else 1,
-            threads_per_worker=1 if processes else cores,
-            processes=processes,
-            protocol="tcp://",
-            host=LOOPBACK,
-            # TLS settings that are meant for a cluster of hosts do not apply on loopback.
-            security=Security(require_encryption=False, tls_ca_file=None),
-            dashboard_address=f"{LOOPBACK}:0",
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-            memory_limit="auto" if processes else None,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    with dask.config.set(_EMBEDDED), ExitStack() as stack:
+        with _interrupts_held_back() if processes and os.name == "posix" else nullcontext():
+            cluster = LocalCluster(
+                n_workers=cores if processes else 1,
+                threads_per_worker=1 if processes else cores,
+                processes=processes,
+                protocol="tcp://",
+                host=LOOPBACK,
+                # TLS settings that are meant for a cluster of hosts do not apply on loopback.
+                security=Security(require_encryption=False, tls_ca_file=None),
+                dashboard_address=f"{LOOPBACK}:0",
+                worker_dashboard_address=None,
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+                memory_limit="auto" if processes else None,
+            )
+            stack.enter_context(cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def _interrupts_held_back() -> Iterator[None]:
+    """Workers that are started meanwhile inherit this, and never see a terminal's Ctrl-C.
+
+    They would otherwise die noisily, and leave the driver waiting for their tasks.
+    """
+    resource_tracker.ensure_running()  # starting it later would undo the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _external(scheduler: str) -> Iterator[Any]:
+    from distributed.utils import silence_logging_cmgr
+
+    # What Dask would log with a traceback reaches the user as a `ClusterError`.
+    with silence_logging_cmgr(logging.CRITICAL), _connect(scheduler) as client:
+        done = threading.Event()
+        threading.Thread(target=_watch_workers, args=(client, done), daemon=True).start()
+        try:
+            yield client
+        finally:
+            done.set()
+
+
+def _watch_workers(client: Any, done: threading.Event) -> None:
+    """Cancel the work once the last worker is long gone: Dask would wait, and hold the store."""
+    from distributed import Future
+
+    last_seen = time.monotonic()
+    while not done.wait(WORKER_TIMEOUT / 20):
+        with suppress(Exception):  # the driver finds out by itself if the scheduler is gone too
+            if client.nthreads():
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > WORKER_TIMEOUT:
+                waiting = [Future(key, client) for key in list(client.futures)]
+                client.cancel(waiting, reason=f"no worker for {WORKER_TIMEOUT} s")
 
 
 def _connect(scheduler: str) -> Any:

@@ -149,6 +149,8 @@ class Location:
                 fs, path = self.remote()
                 fs.rm(path, recursive=True)
             elif os.path.isdir(self.url):
+                # A killed run's worker may add or rename a file meanwhile, so this may take two.
+                shutil.rmtree(self.url, ignore_errors=True)
                 shutil.rmtree(self.url)
             else:
                 os.unlink(self.url)
