@@ -1,0 +1,9 @@
+#!/bin/sh
+# Start the scheduler on this host's address HOST.
+#     scheduler.sh HOST [options of dask scheduler]
+set -eu
+host=${1:?usage: scheduler.sh HOST [options]}
+shift
+# The dashboard has no login, so it stays on loopback: reach it through an SSH tunnel.
+exec dask scheduler --protocol tls --host "$host" --port 8786 \
+    --dashboard-address 127.0.0.1:8787 "$@"

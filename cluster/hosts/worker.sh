@@ -1,0 +1,9 @@
+#!/bin/sh
+# Start one single-threaded worker for each core of this host.
+#     worker.sh tls://HOST:8786 [options of dask worker]
+set -eu
+: "${1:?usage: worker.sh tls://HOST:8786 [options]}"
+# Keep freed arrays in the process: faulting their pages in again is slow.
+export MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432
+exec dask worker --protocol tls --nworkers=-1 --nthreads 1 \
+    --no-dashboard --dashboard-address 127.0.0.1:0 "$@"
