@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from distributed import Client, LocalCluster
 from pyarrow import csv
 
+from mqdist.graph.cluster import connected
 from mqdist.graph.ingest import ingest
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
@@ -87,9 +87,6 @@ def parse(folder: Path, threads: int) -> tuple[float, float]:
 def load_readers() -> None:
     import pandas  # noqa: F401
 
-    import mqdist.graph.ingest
-    import mqdist.graph.ingest_files  # noqa: F401
-
 
 def measure(rows: int, layout: str, workers: int) -> str:
     with tempfile.TemporaryDirectory() as scratch:
@@ -98,8 +95,7 @@ def measure(rows: int, layout: str, workers: int) -> str:
         write_files(folder, rows, layout)
         parse_wall, parse_cpu = parse(folder, workers)
         source = Source(files=f"{folder}/*.csv", timezone="America/New_York")
-        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-        with LocalCluster(n_workers=workers, **local) as cluster, Client(cluster) as client:
+        with connected(workers=workers, processes=True) as client:
             client.run(load_readers)
             load_readers()
             before, start = [usage(), *client.run(usage).values()], time.perf_counter()

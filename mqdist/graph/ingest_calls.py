@@ -1,6 +1,7 @@
 """Running an ingest's tasks, here or on a cluster."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import closing, suppress
 from functools import partial
 from itertools import islice
@@ -29,7 +30,7 @@ def run_calls(
 
 def _on_cluster(client: Any, calls: Sequence[partial[Result]]) -> Generator[Result, None, None]:
     """Few calls are out at a time, so that none still writes when a failed ingest is undone."""
-    from distributed import as_completed, wait
+    from distributed import as_completed
 
     waiting = enumerate(calls)
     running: dict[Any, int] = {}
@@ -51,8 +52,9 @@ def _on_cluster(client: Any, calls: Sequence[partial[Result]]) -> Generator[Resu
                 finished[number] = result
             yield finished.pop(position)
     except (MqdistError, GeneratorExit):
-        with suppress(Exception):  # the first error is the one to report
-            wait(list(running), timeout=_SETTLE_SECONDS)
+        with suppress(TimeoutError, CancelledError):  # the first error is the one to report
+            for future in running:
+                future.exception(timeout=_SETTLE_SECONDS)
         raise
 
 

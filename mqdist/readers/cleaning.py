@@ -90,8 +90,10 @@ class Cleaner:
         """Each row's cell, which numbers its asset and day, and its minute of that day."""
         minutes = rows.time // MINUTE
         day = minutes // DAY_MINUTES
-        cell = self._columns[day - self.grid.days[0]] + rows.asset * len(self.grid.days)
-        return cell, minutes - day * DAY_MINUTES
+        cell = self._columns.take(day - self.grid.days[0])
+        cell += rows.asset * len(self.grid.days)
+        minutes -= day * DAY_MINUTES
+        return cell, minutes
 
     def count(self, name: str, cells: NDArray[np.int64]) -> None:
         counts = self.grid.counts[..., COUNT[name]]

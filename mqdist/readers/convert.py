@@ -133,11 +133,12 @@ class Converter:
 
         order = stable_order(rows.asset)
         rows, aware = rows[order], aware[order]
-        steps = np.diff(rows.time) * (np.diff(rows.asset) == 0)
+        same_asset = np.diff(rows.asset) == 0
+        steps = np.diff(rows.time) * same_asset
         self._falling += int(np.count_nonzero(steps < 0) - 3 * np.count_nonzero(steps > 0))
         descending = self._falling > 0
         rows = self._in_utc(rows, aware, descending)
-        steps = np.diff(rows.time) * (np.diff(rows.asset) == 0)
+        steps = np.diff(rows.time) * same_asset
         rows.flags[1:][steps > 0 if descending else steps < 0] |= UNSORTED
         rows = self._checked(self._on_clock(rows, descending), names)
         junk = np.r_[junk, [line for line, _ in batch.unreadable]].astype(np.int64)

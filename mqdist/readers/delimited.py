@@ -37,7 +37,7 @@ def text_table(opener: Opener, source: Source) -> Table | None:
     with opener() as stream:
         head = stream.read(_HEAD_BYTES)
         whole = len(head) < _HEAD_BYTES
-        while not whole and head.count(b"\n") + head.count(b"\r") < 40 + 2 * source.skip_rows:
+        while not whole and len(head.splitlines()) < 40 + 2 * source.skip_rows:
             more = stream.read(limits.LINE_BYTES)
             head, whole = head + more, len(more) < limits.LINE_BYTES
             if len(head) - max(head.rfind(b"\n"), head.rfind(b"\r")) > limits.LINE_BYTES:
@@ -45,7 +45,7 @@ def text_table(opener: Opener, source: Source) -> Table | None:
     encoding, as_bytes = source.encoding or encoding_of(head), splits_at_newlines(head, source)
     stated = None if as_bytes and not source.encoding else encoding
     text = tidied(_decoded(head, stated))
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = io.StringIO(text, newline=None).read().split("\n")
     if (dialect := dialect_of(lines if whole else lines[:-1], source)) is None:
         return None
     facts = {"encoding": encoding, "separator": repr(dialect.separator)}

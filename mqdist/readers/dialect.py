@@ -33,6 +33,7 @@ _MARKS = (
 )
 # The first bar must lie within this many lines, after those that `skip_rows` skips.
 _SEARCHED_LINES = 400
+_FILLER = PADDING + ",;"
 Row = list[str]
 
 
@@ -96,7 +97,7 @@ def _holds_number(row: Row) -> bool:
 def dialect_of(lines: Sequence[str], source: Source) -> Dialect | None:
     """None if the lines hold nothing, or only a header."""
     lines = lines[source.skip_rows : source.skip_rows + _SEARCHED_LINES]
-    filled = [line for line in lines if line.strip(PADDING + ",;")]
+    filled = [line for line in lines if line.strip(_FILLER)]
     if not filled:
         return None
     separator, wrapped = _separator(filled, source)
@@ -141,14 +142,11 @@ def _separator(lines: Sequence[str], source: Source) -> tuple[str, bool]:
     wrappings = (False, True) if any(line.startswith('"') for line in lines) else (False,)
     separators = [source.separator] if source.separator else SEPARATORS
     options = [(s, w) for w in wrappings for s in separators if any(s in line for line in lines)]
-    best = max(options, key=score, default=(separators[0], False))
+    scores = {option: score(option) for option in options or [(separators[0], False)]}
     # Stamps hold spaces, so those separate only where nothing else does.
-    spaced = (" ", False)
-    return (
-        spaced
-        if not source.separator and not score(best)[0] and score(spaced) > score(best)
-        else best
-    )
+    if not source.separator and not max(scores.values())[0]:
+        scores[" ", False] = score((" ", False))
+    return max(scores, key=scores.__getitem__)
 
 
 def _header_lines(

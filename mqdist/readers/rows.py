@@ -1,7 +1,7 @@
 """Rows: what any file is read into, before it is put on the grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -47,7 +47,7 @@ class Rows:
         return len(self.time)
 
     def __getitem__(self, which: Any) -> Self:
-        return replace(self, **{name: getattr(self, name)[which] for name in COLUMNS})
+        return type(self)(**{name: getattr(self, name)[which] for name in COLUMNS})
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

@@ -27,11 +27,12 @@ def bar_seconds(
     repeated = same_minute & (np.diff(time) == 0)
     contradicting = float(np.mean(repeated & (close[1:] != close[:-1])))
     # Minute bars whose stamps are a little early or late keep near one point of the dial.
-    angles = 2 * np.pi * (time % MINUTE) / MINUTE
+    angles = (time % MINUTE * (2 * np.pi / MINUTE)).astype(np.float32)
     scattered = np.hypot(np.cos(angles).mean(), np.sin(angles).mean()) < 0.8
     if scattered or np.mean(same_minute & ~repeated) > 0.1 or (trades and contradicting > 0.1):
         return 0, 0.0
-    steps = np.diff(np.unique((time + 15 * SECOND) // MINUTE)).astype(np.int64)
+    steps = np.diff(np.sort((time + 15 * SECOND) // MINUTE)).astype(np.int64)
+    steps = steps[steps > 0]
     within_day = steps[steps < DAY_MINUTES - 120]
     if not len(within_day):
         return 60 * (DAY_MINUTES if len(steps) >= 3 else 1), contradicting

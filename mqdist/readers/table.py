@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mqdist.schema.errors import InputError
 
-SAMPLE_ROWS = 60
+SAMPLE_ROWS = 32
 
 # Columns by position, and how each is best parsed. A batch may still deliver any as text.
 Wanted = Mapping[int, Literal["number", "text", "name"]]
