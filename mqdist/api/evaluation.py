@@ -106,8 +106,8 @@ def _recursive(r: Array, training: Array) -> dict[str, Array]:
     if find_spec("arch"):
         from arch import arch_model
 
-        parameters = arch_model(x[fitted], mean="Zero", o=1, rescale=False).fit(disp="off").params
-        fixed = arch_model(x, mean="Zero", o=1, rescale=False).fix(parameters)
+        parameters = arch_model(x[fitted], mean="zero", o=1, rescale=False).fit(disp="off").params
+        fixed = arch_model(x, mean="zero", o=1, rescale=False).fix(parameters)
         paths["GJR-GARCH"] = np.asarray(fixed.conditional_volatility) ** 2
     forecasts = {name: np.full(r.shape, np.nan) for name in paths}
     for name, path in paths.items():

@@ -27,7 +27,7 @@ def simulate(
     Shocks are Gaussian, or multivariate Student with `dof` degrees of freedom. The result has
     `r` and its conditional variance `sigma2` (asset, day, minute), and `floored`, the number of
     minutes whose variance had to be raised to stay positive. It has no `variance`, so `fit` sees
-    only the returns. With `bars` it also has open, high, low and close, with log returns `unit * r`.
+    only the returns. With `bars` it has open, high, low and close, with log returns `unit * r`.
     """
     if days < 1 or minutes < 1:
         raise InputError("days and minutes must both be at least 1.")

@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,18 +39,18 @@ layout = "joint"
 def universe() -> Process:
     """An index that drives a bond and oil, at unit mean variances."""
     decay = 0.1 * np.exp(-0.1 * np.arange(LAGS))
-    shape = {
+    shape: dict[str, Any] = {
         "n_H": [[0.5, 0, 0], [0.12, 0.45, 0], [0, 0, 0.5]],
         "beta": 0.1,
         "n_Z": [[0.1, 0, 0], [0, 0.06, 0], [0.08, 0, 0.05]],
         "omega": 0.08,
-        "leverage": np.multiply.outer([[-0.15, 0, 0], [0, 0, 0], [-0.1, 0, 0]], decay),
-        "phi_cross": np.multiply.outer([[0, 0, 0], [-0.08, 0, 0], [0, 0, 0]], decay),
+        "leverage": np.array([[-0.15, 0, 0], [0, 0, 0], [-0.1, 0, 0]])[..., None] * decay,
+        "phi_cross": np.array([[0, 0, 0], [-0.08, 0, 0], [0, 0, 0]])[..., None] * decay,
         "correlation": [[1, -0.2, 0.3], [-0.2, 1, 0], [0.3, 0, 1]],
         "assets": ["INDEX", "BOND", "OIL"],
     }
-    feedback = Process.exponential(np.ones(3), **shape).phi.sum((1, 2))  # type: ignore[arg-type]
-    return Process.exponential(1 - feedback, **shape)  # type: ignore[arg-type]
+    feedback = Process.exponential(np.ones(3), **shape).phi.sum((1, 2))
+    return Process.exponential(1 - feedback, **shape)
 
 
 def run(args: Namespace) -> int:

@@ -48,8 +48,12 @@ def print_sums(kernels: xr.Dataset) -> None:
         _title("Kernel sums: the source's effect on the target", len(fitted), "the largest Σφ"),
         ["target", "source", "own Σφ", "Σφ", "Σk²", "ΣL", "Σφ×", "endogeneity"],
         (
-            [targets[t], sources[s], *(with_error(v[t, s], e[t, s]) for v, e in sums)]
-            + [f"{endogeneity[t, s]:.3f}"]
+            [
+                targets[t],
+                sources[s],
+                *(with_error(v[t, s], e[t, s]) for v, e in sums),
+                f"{endogeneity[t, s]:.3f}",
+            ]
             for t, s in shown
         ),
     )

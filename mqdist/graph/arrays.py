@@ -13,17 +13,24 @@ from mqdist.maths.estimator import Array, Block, too_few_days
 from mqdist.schema.session import GROUP_ASSETS
 
 
-def cut(cube: Any, block_of_day: Array) -> Array:
-    """An (asset group, block) grid of views of a NumPy cube, or of `Delayed` Dask chunks."""
-    sizes = np.unique(block_of_day, return_counts=True)[1]
+def in_tiles(cube: Any, block_of_day: Array) -> Any:
+    """A Dask array with one chunk for each group of assets and block of days."""
+    days = np.unique(block_of_day, return_counts=True)[1]
+    chunks = GROUP_ASSETS, tuple(days.tolist()), -1
     if isinstance(cube, da.Array):
-        return cube.rechunk((GROUP_ASSETS, tuple(sizes.tolist()), -1)).to_delayed()[..., 0]
-    groups = range(0, len(cube), GROUP_ASSETS)
-    grid = np.empty((len(groups), len(sizes)), dtype=object)
-    for g, start in enumerate(groups):
-        for b, view in enumerate(
-            np.split(cube[start : start + GROUP_ASSETS], sizes.cumsum()[:-1], 1)
-        ):
+        return cube.rechunk(chunks)
+    return da.from_array(cube, chunks, name=False)
+
+
+def _cut(cube: Any, block_of_day: Array) -> Array:
+    """An (asset group, block) grid of views of a NumPy cube, or of `Delayed` Dask chunks."""
+    if isinstance(cube, da.Array):
+        # Optimising would fuse r's and the variance's shared tasks into each, under the same keys.
+        return in_tiles(cube, block_of_day).to_delayed(optimize_graph=False)[..., 0]
+    starts = np.unique(block_of_day, return_index=True)[1]
+    grid = np.empty((-(-len(cube) // GROUP_ASSETS), len(starts)), dtype=object)
+    for g in range(len(grid)):
+        for b, view in enumerate(np.split(cube[g * GROUP_ASSETS :][:GROUP_ASSETS], starts[1:], 1)):
             grid[g, b] = view
     return grid
 
@@ -35,9 +42,9 @@ class ArraySeries:
         self, r: Any, variance: Any, days: Array, block_of_day: Array, min_days: int, scheduler: Any
     ) -> None:
         self._lazy = isinstance(r, da.Array)
-        self._r = cut(r, block_of_day)
+        self._r = _cut(r, block_of_day)
         self._variance = (
-            np.full(self._r.shape, None) if variance is None else cut(variance, block_of_day)
+            np.full(self._r.shape, None) if variance is None else _cut(variance, block_of_day)
         )
         self.blocks, starts = (x.tolist() for x in np.unique(block_of_day, return_index=True))
         self._days = np.split(days, starts[1:])

@@ -89,8 +89,8 @@ class Cubes:
         )
         if variable.dtype.startswith("float"):
             factor = np.where(np.isnan(estimate["phi_sum"][equation, member]), np.nan, 1.0)
-            for power, which in zip(variable.units, (0, taken), strict=True):
-                factor *= self.scale[equations[equation, which]] ** power
+            factor *= self.scale[equations[equation, 0]] ** variable.units[0]
+            factor *= self.scale[equations[equation, taken]] ** variable.units[1]
             if not (factor == 1).all():
                 values = (values.T * factor).T
         return values

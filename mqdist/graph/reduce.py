@@ -106,7 +106,7 @@ def _remembered(cache: Cache, key: str, add_up: Callable[..., Array], *loaders: 
     return sums
 
 
-def _add_stored(readers: list[Callable[[], Array]]) -> Array:
+def _add_stored(readers: Sequence[Callable[[], Array]]) -> Array:
     total = readers[0]().copy()
     for read in readers[1:]:
         total += read()

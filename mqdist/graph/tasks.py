@@ -9,7 +9,8 @@ import dask
 
 from mqdist.schema.progress import Progress
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def unique_key(name: str) -> str:

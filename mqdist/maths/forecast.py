@@ -58,4 +58,4 @@ def _lagged(r: Array, lags: int) -> tuple[Array, Array]:
 def whole_windows(r: Array, lags: int) -> Array:
     """(day, minute): where every member has a return, and the `lags` returns before it."""
     known = np.pad(np.isfinite(r).all(0), ((0, 0), (lags, 0)))
-    return sliding_window_view(known, lags + 1, axis=1).all(-1)
+    return np.asarray(sliding_window_view(known, lags + 1, axis=1).all(-1))

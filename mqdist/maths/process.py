@@ -71,12 +71,11 @@ class Process:
     ) -> Self:
         """The ZHawkes form of the paper's Appendix A, from (target, source) matrices."""
         shape = (np.size(baseline),) * 2
-        given = {"n_H": n_H, "beta": beta, "n_Z": n_Z, "omega": omega}
         try:
-            matrices = [np.broadcast_to(np.asarray(p, float), shape) for p in given.values()]
+            n_H, beta, n_Z, omega = (np.broadcast_to(p, shape) for p in (n_H, beta, n_Z, omega))
         except ValueError:
-            raise InputError(f"Give each of {', '.join(given)} with shape {shape}.") from None
-        hawkes, k = exponential_kernels(*matrices, lags)
+            raise InputError(f"Give n_H, beta, n_Z and omega the shape {shape}.") from None
+        hawkes, k = exponential_kernels(n_H, beta, n_Z, omega, lags)
         return cls(baseline, hawkes + k**2, k=k, **others)
 
     def _implied(self, variance: Array) -> Array:

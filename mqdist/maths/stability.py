@@ -7,9 +7,9 @@ from mqdist.maths.estimator import Array
 
 def spectral_radius(matrix: Array) -> Array:
     """The largest modulus of an eigenvalue of each matrix; NaN where one has a NaN."""
-    known = np.isfinite(matrix).all((-2, -1))
-    moduli = np.abs(np.linalg.eigvals(np.where(known[..., None, None], matrix, 0)))
-    return np.where(known, moduli.max(-1), np.nan)
+    known = np.all(np.isfinite(matrix), (-2, -1), keepdims=True)
+    moduli = np.abs(np.linalg.eigvals(np.where(known, matrix, 0)))
+    return np.where(known[..., 0, 0], moduli.max(-1), np.nan)
 
 
 def feedback_matrix(phi_sum: Array, phi_cross_sum: Array, correlation: Array) -> Array:
@@ -30,8 +30,8 @@ def endogeneity_error(
     `sums_covariance` is (..., target, 2n, 2n), over the row's Σφ and then its Σφ×. Each
     equation is fitted alone, so `coupling` supplies the correlation between their errors.
     """
-    known = np.isfinite(feedback).all((-2, -1))
-    values, right = np.linalg.eig(np.where(known[..., None, None], feedback, 0))
+    known = np.all(np.isfinite(feedback), (-2, -1), keepdims=True)
+    values, right = np.linalg.eig(np.where(known, feedback, 0))
     top = np.abs(values).argmax(-1)[..., None]
     value = np.take_along_axis(values, top, -1)[..., None]
     v = np.take_along_axis(right, top[..., None], -1)[..., 0]
@@ -42,4 +42,4 @@ def endogeneity_error(
     variance = np.einsum("...a,...ab,...b->...", gradient, sums_covariance, gradient)
     spread = np.sqrt(np.maximum(variance, 0)) * np.copysign(1, by_phi.sum(-1))
     total = np.einsum("...i,...ij,...j->...", spread, coupling, spread)
-    return np.where(known, np.sqrt(np.maximum(total, 0)), np.nan)
+    return np.where(known[..., 0, 0], np.sqrt(np.maximum(total, 0)), np.nan)

@@ -28,14 +28,14 @@ class Rows(NamedTuple):
         fitted = np.where(np.isnan(estimate["phi_sum"][:, :1]), np.nan, 1)
         values = estimate["phi_sum"], estimate["phi_cross_sum"], correlation, estimate["coupling"]
         covariance = estimate["sums_covariance"].reshape(count, 2, size, 2, size)
-        return cls(equations, *(fitted * np.nan_to_num(v) for v in values), covariance)
+        return cls._make([equations, *(fitted * np.nan_to_num(v) for v in values), covariance])
 
     def padded(self, size: int) -> Self:
         extra, none = (0, size - self.members.shape[1]), (0, 0)
-        return type(self)(
-            np.pad(self.members, (none, extra), constant_values=-1),
-            *(np.pad(values, (none, extra)) for values in self[1:-1]),
-            np.pad(self.sums_covariance, (none, none, extra, none, extra)),
+        members = np.pad(self.members, (none, extra), constant_values=-1)
+        covariance = np.pad(self.sums_covariance, (none, none, extra, none, extra))
+        return type(self)._make(
+            [members, *(np.pad(v, (none, extra)) for v in self[1:-1]), covariance]
         )
 
 

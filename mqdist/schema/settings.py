@@ -14,9 +14,9 @@ MAX_LAGS = 400
 
 
 class Preparation(Section):
-    window: int = Field(100, ge=1)
-    max_gap: int = Field(5, ge=0)
-    min_coverage: float = Field(0.8, gt=0, le=1)
+    window: int = Field(default=100, ge=1)
+    max_gap: int = Field(default=5, ge=0)
+    min_coverage: float = Field(default=0.8, gt=0, le=1)
     martingalise: Literal["own", "pair", "none"] = "own"
     # Left out, these two follow the model: see `for_model`.
     include_today: bool | None = None
@@ -35,27 +35,27 @@ class Preparation(Section):
 class Basis(Section):
     """How many piecewise-linear functions describe each kernel, at most one per lag."""
 
-    phi: int = Field(9, ge=2)
-    trend: int = Field(5, ge=2, le=16)
-    leverage: int = Field(6, ge=2)
+    phi: int = Field(default=9, ge=2)
+    trend: int = Field(default=5, ge=2, le=16)
+    leverage: int = Field(default=6, ge=2)
 
 
 class Model(Section):
     layout: Literal["pairs", "factor", "joint"] = "pairs"
     method: Literal["weighted", "paper", "likelihood"] = "weighted"
-    lags: int = Field(50, ge=1, le=MAX_LAGS)
+    lags: int = Field(default=50, ge=1, le=MAX_LAGS)
     terms: tuple[Term, ...] | None = None
     basis: Basis = Basis()
 
     factors: tuple[str, ...] = ()
     sectors: dict[str, tuple[str, ...]] = Field(default_factory=dict)
-    assets: tuple[str, ...] | None = Field(None, min_length=1)
+    assets: tuple[str, ...] | None = Field(default=None, min_length=1)
     pairs: tuple[tuple[str, str], ...] | None = None
 
     start: date | None = None
     end: date | None = None
-    rolling_days: int | None = Field(None, ge=1)
-    min_days: int = Field(10, ge=2)
+    rolling_days: int | None = Field(default=None, ge=1)
+    min_days: int = Field(default=10, ge=2)
 
     # method = "paper"
     smooth: bool = True
@@ -120,7 +120,7 @@ class Model(Section):
 class Upkeep(Section):
     """Settings of the scheduled job that do not define the model."""
 
-    keep: int | None = Field(None, ge=1)
-    wait: float = Field(0, ge=0)
-    drift: float = Field(0.01, ge=0)
-    moments_gb: float = Field(4, ge=0)
+    keep: int | None = Field(default=None, ge=1)
+    wait: float = Field(default=0, ge=0)
+    drift: float = Field(default=0.01, ge=0)
+    moments_gb: float = Field(default=4, ge=0)

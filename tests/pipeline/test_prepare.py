@@ -5,7 +5,7 @@ import pytest
 import mqdist
 from mqdist import InputError
 from tests import twins
-from tests.pipeline.stores import FIELDS, bars_with, simulated_bars
+from tests.pipeline.stores import FIELDS, SESSION, bars_with, simulated_bars
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +44,15 @@ def test_dask_is_lazy_and_equals_memory(bars):
         lazy = mqdist.prepare(bars.chunk(asset=5, day=30), window=20)
     assert lazy["r"].chunks
     assert lazy.compute().identical(mqdist.prepare(bars, window=20))
+
+
+def test_a_selection_of_stored_bars_can_be_prepared_and_fitted_lazily(bars, tmp_path):
+    mqdist.write_bars(bars, tmp_path / "store", session=SESSION)
+    chosen = mqdist.open_bars(tmp_path / "store").isel(asset=[17, 0, 3], day=slice(5, None))
+    lazy, loaded = (
+        mqdist.fit(mqdist.prepare(b, window=20), lags=5) for b in (chosen, chosen.compute())
+    )
+    assert lazy.identical(loaded)
 
 
 def test_removes_the_profile_the_trend_in_volatility_and_autocorrelation(bars):

@@ -45,7 +45,7 @@ def cross_products(r: Array, factors: Array, parents: Array) -> Array:
                     gaps[t] += given[t]
             for n in range(size):
                 for m in range(n + 1):
-                    total, first, second = 0.0, x[n], x[m]
+                    total, first, second = np.float64(0), x[n], x[m]
                     for t in range(len(gaps)):
                         total += first[t] * second[t] if gaps[t] == gaps[t] else np.float32(0)
                     products[a, n, m] += total

@@ -41,7 +41,7 @@ class Rolling:
 
 def usable_days(r: Array) -> Array:
     """(asset, day): the days that `Rolling` takes in."""
-    return (r * r > 0).any(-1)
+    return np.asarray((r * r > 0).any(-1))
 
 
 @compiled

@@ -41,7 +41,7 @@ def describe(
         sums[1, member, part.cross] = basis.cross.sum(1) if member else 0
     # The regression's constant is the baseline less C Σφ×.
     baseline = np.eye(theta.shape[1])[0] + np.nan_to_num(means["covariance"]) @ sums[1]
-    sums = sums.reshape(-1, theta.shape[1])
+    totals = sums.reshape(-1, theta.shape[1])
 
     estimate |= means
     for values in estimate.values():
@@ -50,7 +50,7 @@ def describe(
     return estimate | {
         "baseline": fitted * (baseline * theta).sum(1),
         "baseline_se": fitted * _errors(baseline[..., None], covariance)[:, 0],
-        "sums_covariance": sums @ covariance @ sums.T,
+        "sums_covariance": totals @ covariance @ totals.T,
         "days": moments.scalar(gram.DAYS).astype(np.int32),
         "status": status,
     }
