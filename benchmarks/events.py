@@ -1,6 +1,5 @@
 """The event-time simulator and likelihood against tick: `python benchmarks/events.py`."""
 
-import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -8,21 +7,12 @@ from scipy.optimize import Bounds, minimize
 from threadpoolctl import threadpool_limits
 from tick.hawkes import ModelHawkesExpKernLogLik, SimuHawkesExpKernels
 
+from benchmarks.measure import seconds
 from mqdist import events
 from mqdist.maths.events.likelihood import value_and_gradient
 
 EVENTS, DECAY, REPEATS = 200_000, 0.5, 5
 Task = Callable[[], object]
-
-
-def seconds(task: Task) -> float:
-    """The least CPU time of a few calls, which leaves out compilation."""
-    times = []
-    for _ in range(REPEATS):
-        start = time.process_time()
-        task()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def contests(assets: int) -> Iterator[tuple[str, Task, Task]]:
@@ -63,14 +53,10 @@ def contests(assets: int) -> Iterator[tuple[str, Task, Task]]:
 
 
 def main() -> None:
-    print(f"Linear Hawkes process, {EVENTS:,} events, CPU time on one thread.\n")
+    print(f"Linear Hawkes process, {EVENTS:,} events, on one thread.\n")
     print("| Task | Assets | mqdist (ms) | tick (ms) | tick / mqdist |\n|---|--:|--:|--:|--:|")
     with threadpool_limits(1):
         for assets in (1, 2, 5):
             for name, *tasks in contests(assets):
-                ours, theirs = (1e3 * seconds(task) for task in tasks)
+                ours, theirs = (1e3 * seconds(task, REPEATS) for task in tasks)
                 print(f"| {name} | {assets} | {ours:.1f} | {theirs:.1f} | {theirs / ours:.2f} |")
-
-
-if __name__ == "__main__":
-    main()

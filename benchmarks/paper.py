@@ -1,12 +1,11 @@
-"""The paper's method on one simulated pair at 50 lags: `python benchmarks/paper.py`."""
+"""The paper's method on one simulated pair at 50 lags."""
 
-import time
-from collections.abc import Callable
 from itertools import combinations_with_replacement
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.measure import seconds
 from mqdist.maths.estimator import Array, Block
 from mqdist.maths.paper import estimate
 from mqdist.maths.paper.moments import Moments
@@ -21,16 +20,6 @@ from mqdist.schema.settings import Model
 DAYS, MINUTES, LAGS = 250, 300, 50
 PAIR = np.array([[0, 1], [1, 0]])
 EVERY_TERM = ("hawkes", "zumbach", "leverage", "covariance", "cross_trend")
-
-
-def seconds(task: Callable[[], object], repeats: int = 5) -> float:
-    """The least CPU time of a few calls, which leaves out compilation."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        task()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def sample() -> Block:
@@ -123,7 +112,3 @@ def main() -> None:
     for name, ours, baseline, theirs in measured:
         beside = f"{baseline} | {theirs:.3g} | {theirs / ours:.1f}" if theirs else "| |"
         print(f"| {name} | {ours:.3g} | {beside} |")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,93 @@
+"""Timing, and calibrations measured in a fresh process with a fresh cluster."""
+
+import multiprocessing
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from mqdist.api.job import Job
+from mqdist.graph.cluster import connected
+from mqdist.schema.catalog import Catalog
+from mqdist.schema.settings import Upkeep
+
+
+def seconds(task: Callable[[], object], repeats: int = 3) -> float:
+    """The least wall time of a few calls, which leaves out compilation."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        cells = (f"{x:,.0f}" if isinstance(x, float) and x >= 100 else x for x in row)
+        print("|", " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in cells), "|")
+    print(flush=True)
+
+
+def fresh_processes(count: int) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
+def peak_gb() -> float:
+    """Of this process, on Linux. `getrusage` would include the parent's peak."""
+    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-9
+
+
+class Measured(NamedTuple):
+    start_up: float  # of the cluster, and a first small run that loads the compiled code
+    seconds: float
+    stages: dict[str, float]  # wall time
+    busy: dict[str, float]  # the workers' time, by kind of task
+    driver_cpu: float
+    tasks: int
+    worker_gb: float
+    driver_gb: float
+
+
+def calibration(catalog: Catalog, workers: int) -> Measured:
+    with fresh_processes(1) as driver:
+        return driver.submit(_calibration, catalog, workers).result()
+
+
+def _busy(dask_scheduler) -> dict[str, tuple[float, int]]:
+    totals = {}
+    for name, kind in dask_scheduler.task_prefixes.items():
+        totals[name] = kind.all_durations.get("compute", 0), kind.state_counts["memory"]
+    return totals
+
+
+def _calibration(catalog: Catalog, workers: int) -> Measured:
+    start, catalog = time.perf_counter(), catalog.model_copy(update={"run": Upkeep(keep=1)})
+    few = catalog.model.model_copy(update={"assets": catalog.model.assets[:3]})
+    with connected(workers=workers, processes=True) as client:
+        with Job(catalog.model_copy(update={"model": few}), client).holding() as job:
+            job.calibrate(full=True)
+        start_up, before = time.perf_counter() - start, client.run_on_scheduler(_busy)
+        start, cpu = time.perf_counter(), time.process_time()
+        with Job(catalog, client).holding() as job:
+            job.calibrate(full=True)
+        elapsed, cpu = time.perf_counter() - start, time.process_time() - cpu
+        spent = {
+            name: (busy - before.get(name, (0, 0))[0], count - before.get(name, (0, 0))[1])
+            for name, (busy, count) in client.run_on_scheduler(_busy).items()
+        }
+        busy, tasks = {name: s for name, (s, _) in spent.items()}, sum(n for _, n in spent.values())
+        worker_gb = max(client.run(peak_gb).values())
+    return Measured(start_up, elapsed, job.work.seconds, busy, cpu, tasks, worker_gb, peak_gb())
+
+
+def profile(run: Measured, count: int, unit: str) -> None:
+    stages = {
+        "Workers: read and prepare": run.busy["prepare"],
+        "Workers: moments": run.busy["moments"],
+        "Workers: merge": run.busy.get("merge", 0.0),
+        "Driver: schedule, solve and write": run.driver_cpu,
+    }
+    table(["Stage", "s", f"µs per {unit}"], [[n, s, 1e6 * s / count] for n, s in stages.items()])
