@@ -34,8 +34,9 @@ def write_piece(folder: Location, rows: Rows, assets: Sequence[str], member: str
         segments.append(({assets[c]: c for c in codes}, int(stop - start), sizes, scales))
         parts += columns
     header = chunks.sealed(json.dumps([member, segments]).encode())
-    name = digest(header, *(np.frombuffer(part, np.uint8) for part in parts))[:24]
-    (folder / name).write(len(header).to_bytes(4, "little"), header, *parts)
+    content = b"".join([len(header).to_bytes(4, "little"), header, *parts])
+    name = digest(np.frombuffer(content, np.uint8))[:24]
+    (folder / name).write(content)
     return name
 
 
