@@ -25,7 +25,7 @@ WORKER_TIMEOUT = 600
 # Dask's default makes the allocator hand every array back to the system, and faulting the pages
 # in again costs as much as the preparation itself.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
-_EMBEDDED = {
+_EMBEDDED: dict[str, Any] = {
     **{f"distributed.nanny.pre-spawn-environ.{key}": value for key, value in _ALLOCATOR.items()},
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.http.routes": [],
