@@ -1,4 +1,4 @@
-"""The event-time simulator and likelihood against tick: `python benchmarks/events.py`."""
+"""The event-time simulator and likelihood against tick."""
 
 from collections.abc import Callable, Iterator
 

@@ -128,6 +128,7 @@ class Calibration:
         """Prepare, sum, solve and publish. The caller holds the store's lock."""
         runs, layout = Runs.open(self.bars.location), self.layout
         cache = Cache(cache_folder(runs.store, self.settings_digest, backfill))
+        confirm()  # as before each step that deletes: the lock may have passed to another run
         if full:
             cache.folder.remove()
         before = [run for run in runs.history(self.settings_digest) if run.as_of <= self.as_of]
@@ -158,7 +159,8 @@ class Calibration:
             runs.next_name(), self.as_of, *kind, self.settings_digest, self.fingerprint, backfill
         )
         spans, stored_bytes = self.spans()
-        stored = Stored(cache, series.fingerprint, cache.keys())
+        stored = Stored(cache, series.fingerprint, cache.names())
+        confirm()
         with work.timed("kernels"), runs.publishing(run, self.catalog.run.keep) as folder:
             sinks = self._create(folder, run, record(series, layout, self.as_of, earlier))
             cubes = Cubes(layout, series.failed, np.ones(len(layout.assets)), sinks)

@@ -112,10 +112,10 @@ def _load(
     parts = []
     for key, rows in entries:
         if (entry := cache.get(f"series-{key}")) is None:
-            cache.discard(f"summary-{key}")
+            # Others may be damaged too. Without their summaries, the next run rebuilds them all.
+            cache.keep_only([name for name in cache.names() if not name.startswith("summary-")])
             raise StoreError(
-                f"{cache.folder / f'series-{key}'} is missing or damaged. Run again to rebuild "
-                "it, with --full if this recurs."
+                f"{cache.folder / f'series-{key}'} is missing or damaged. Run again to rebuild it."
             )
         parts.append((entry, rows))
     series = {name: np.concatenate([e[name][rows] for e, rows in parts]) for name in parts[0][0]}

@@ -53,12 +53,12 @@ class Cache:
             at += arrays[name].nbytes
         return arrays
 
-    def keys(self) -> set[str]:
+    def names(self) -> set[str]:
         return set(self.folder.names())
 
     def discard(self, key: str) -> None:
         (self.folder / key).remove()
 
     def keep_only(self, keys: Collection[str]) -> None:
-        for key in self.keys().difference(keys):
+        for key in self.names().difference(keys):
             self.discard(key)
