@@ -18,7 +18,7 @@ from mqdist.maths.regression.features import (
     shared_minutes,
 )
 from mqdist.maths.regression.scoring import PILOT, reweigh
-from mqdist.maths.regression.simd import LANES, TILE, gram_tile, multiply_add
+from mqdist.maths.regression.simd import LANES, TILE, gram_tile, multiply_add, prefetch
 
 # The scalars that follow the two matrices in an equation's sums. After them come, for each
 # member, the MEMBER_SUMS of r₀rₛ, rₛ², and the same for surprises.
@@ -65,7 +65,7 @@ def accumulate(
             fill_design(design, present, bank, returns, slots, day, filters, member_taps, product)
             reweigh(design, theta, dof, observed, present, scalars[LOG_VARIANCE:SCALARS])
         today = daily[days]
-        _gram(design, today)
+        _gram(design, today, bank, slots[:2], day + 1)
         for n in range(size):
             gram[n] += today[n]
         _member_sums(bank, slots, day, present, scalars[SCALARS:])
@@ -75,18 +75,26 @@ def accumulate(
     if days > 1 and scalars[MINUTES] > unknowns:
         scalars[FREEDOM] = (days - 1) * (1 - unknowns / scalars[MINUTES])
         scores = _daily_scores(daily[:days], _local_fit(gram, unknowns, len(design)))
-        _gram(scores, daily[0])
+        _gram(scores, daily[0], bank, slots[:0], 0)
         for n in range(size):
             sums[size + n] = daily[0, n]
 
 
 @compiled
-def _gram(rows: Array, tiles: Array) -> None:
-    width, at = rows.shape[1], 0
+def _gram(rows: Array, tiles: Array, bank: Array, slots: Array, next_day: int) -> None:
+    """The products leave memory idle, so the `slots` of `next_day` are fetched meanwhile."""
+    width, at, day_size = rows.shape[1], 0, bank[0, 0].size
+    lines, fetched = day_size // len(tiles) + 1, 0
     for a in range(0, len(rows), TILE):
         for b in range(0, a + 1, TILE):
             gram_tile(tiles, at, rows, a * width, rows, b * width, width)
             at += LANES
+            for slot in slots:
+                for line in range(lines):
+                    prefetch(
+                        bank, (slot * bank.shape[1] + next_day) * day_size + fetched + line * LANES
+                    )
+            fetched += lines * LANES
 
 
 @compiled

@@ -164,3 +164,17 @@ def multiply_add(_: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any, count
             v.store(v.multiply_add(v.load(x, t), v.load(y, t), v.load(out, t)), out, t)
 
     return _compiled(emit, out, o, x, i, y, j, count)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to load the cache line of array[at]. Any address is safe."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
+        call = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(call, [address, _LANE(0), _LANE(2), _LANE(1)])  # to read, from level 2, data
+
+    return types.void(array, types.int64), generate
