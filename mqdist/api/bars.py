@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from mqdist.graph.ingest import ingest, ingest_table
-from mqdist.graph.ingest_grid import ingest_grid
-from mqdist.graph.ingest_report import IngestReport
-from mqdist.graph.ingest_update import Accept
+from mqdist.graph.ingest.grid import ingest_grid
+from mqdist.graph.ingest.report import IngestReport
+from mqdist.graph.ingest.update import Accept
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import GROUP_ASSETS, Session, block_of
 from mqdist.schema.source import Source

@@ -11,7 +11,7 @@ from mqdist.api.bars import read_bars
 
 NY = "America/New_York"
 PRICES = ["open", "high", "low", "close"]
-SESSION = {"timezone": NY, "start": "10:00", "end": "11:00"}
+HOUR = {"timezone": NY, "start": "10:00", "end": "11:00"}
 # Either side of a clock change, and the second day settles the order of day and month.
 DAYS = ("2024-03-08", "2024-03-13")
 SHARED = Path(__file__).parents[3] / "shared"
@@ -42,7 +42,7 @@ def save(frame, path, **options):
     return path
 
 
-def read(data, session=SESSION, **keys):
+def read(data, session=HOUR, **keys):
     """The bars and the warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -16,16 +16,7 @@ from mqdist.cli.inspect import describe
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
-from tests.ingest.support import (
-    NY,
-    PRICES,
-    SESSION,
-    assert_bars,
-    assert_reads,
-    make_bars,
-    read,
-    save,
-)
+from tests.ingest.support import HOUR, NY, PRICES, assert_bars, assert_reads, make_bars, read, save
 
 BARS = make_bars()
 TEXT = BARS.to_csv(index=False)
@@ -101,13 +92,13 @@ def test_dataset_by_time_and_asset():
 
 
 def test_bars_on_a_grid_round_trip(tmp_path):
-    session = SESSION | {"breaks": [("10:20", "10:30")]}
+    session = HOUR | {"breaks": [("10:20", "10:30")]}
     bars, _ = read(BARS, session)
     write_bars(bars.isel(day=[1]), tmp_path)
     write_bars(bars.isel(day=[0]).chunk(), tmp_path)
     xr.testing.assert_identical(open_bars(tmp_path).compute(), bars)
     with pytest.raises(InputError, match="another session"):
-        write_bars(bars, tmp_path, session=SESSION)
+        write_bars(bars, tmp_path, session=HOUR)
 
 
 def test_prices_keep_every_digit(tmp_path):
@@ -118,7 +109,7 @@ def test_prices_keep_every_digit(tmp_path):
 def test_tables_add_up_and_the_later_wins(tmp_path):
     corrected = BARS.assign(high=BARS["high"] + 1)
     for table in (BARS[:40], corrected[30:], corrected[30:]):
-        write_bars(table, tmp_path, session=SESSION, timezone=NY, asset="ES")
+        write_bars(table, tmp_path, session=HOUR, timezone=NY, asset="ES")
     assert_bars(open_bars(tmp_path), pd.concat([BARS[:30], corrected[30:]]))
 
 

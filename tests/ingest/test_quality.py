@@ -6,16 +6,7 @@ import pytest
 
 from mqdist.api.bars import open_quality, write_bars
 from mqdist.schema.errors import InputError
-from tests.ingest.support import (
-    NY,
-    PRICES,
-    SESSION,
-    assert_bars,
-    assert_reads,
-    make_bars,
-    read,
-    save,
-)
+from tests.ingest.support import HOUR, NY, PRICES, assert_bars, assert_reads, make_bars, read, save
 
 WEEKS = pd.bdate_range("2024-02-26", periods=20).strftime("%F")
 
@@ -58,7 +49,7 @@ def test_overnight_split_is_no_error():
 def test_max_jump_admits_a_real_crash():
     bars = scaled(make_bars(), range(30, 120), 0.58)
     assert "max_jump" in read(bars)[1][0]
-    assert_reads(bars, bars, session=SESSION | {"max_jump": 2})
+    assert_reads(bars, bars, session=HOUR | {"max_jump": 2})
 
 
 def test_counts_by_asset_and_day(tmp_path):
@@ -72,7 +63,7 @@ def test_counts_by_asset_and_day(tmp_path):
     ]
     path = save(pd.concat([bars, *extra]), tmp_path / "ES.csv")
     path.write_text(path.read_text() + "End of file\n")
-    report = write_bars(path, tmp_path / "store", session=SESSION, timezone=NY)
+    report = write_bars(path, tmp_path / "store", session=HOUR, timezone=NY)
     quality = open_quality(tmp_path / "store").sel(asset="ES")
     expected = {
         "bars": [60, 59],

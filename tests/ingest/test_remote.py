@@ -13,9 +13,9 @@ from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 from mqdist.storage.location import Location
-from tests.ingest.support import NY, SESSION, assert_bars, contents, make_bars, read, save
+from tests.ingest.support import HOUR, NY, assert_bars, contents, make_bars, read, save
 
-WINDOW = Session.parse(SESSION, "")
+WINDOW = Session.parse(HOUR, "")
 
 
 @pytest.fixture(scope="module")

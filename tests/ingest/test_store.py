@@ -15,14 +15,14 @@ import xarray as xr
 
 from mqdist.api.bars import open_bars, open_quality, write_bars
 from mqdist.graph.ingest import has_news, ingest
-from mqdist.schema.errors import InputError, StoreError
+from mqdist.schema.errors import InputError, StoreBusyError, StoreError
 from mqdist.schema.session import Session, block_of
 from mqdist.schema.source import Source
 from mqdist.storage.bars import BarStore
 from mqdist.storage.location import Location
-from tests.ingest.support import NY, SESSION, assert_bars, contents, make_bars, read, save
+from tests.ingest.support import HOUR, NY, assert_bars, contents, make_bars, read, save
 
-WINDOW = Session.parse(SESSION, "")
+WINDOW = Session.parse(HOUR, "")
 # The first day lies in another block than the others.
 DAYS = ["2023-11-01", "2024-03-07", "2024-03-08"]
 ES, NQ = make_bars(DAYS), make_bars(DAYS, seed=1)
@@ -138,7 +138,7 @@ def test_vanished_or_emptied_file_keeps_its_bars(project):
 
 
 def test_changed_session_reads_everything_again(project):
-    assert project.ingest(Session.parse(SESSION | {"start": "10:30"}, "")).files_read == 1
+    assert project.ingest(Session.parse(HOUR | {"start": "10:30"}, "")).files_read == 1
     assert_bars(open_bars(project.path), ES[ES["timestamp"].dt.minute >= 30])
 
 
@@ -164,7 +164,7 @@ def test_cheap_errors_need_no_ingest(tmp_path):
 
 
 def test_large_file_in_parts_keeps_its_line_numbers(tmp_path, monkeypatch):
-    monkeypatch.setattr("mqdist.graph.ingest_files.PART_BYTES", 1000)
+    monkeypatch.setattr("mqdist.graph.ingest.files.PART_BYTES", 1000)
     monkeypatch.setattr("mqdist.readers.delimited.CHUNK_BYTES", 600)
     bars = pd.concat([ES, ES[10:11].eval("high = high + 1")], ignore_index=True)
     bars.loc[150, "low"] = 0
@@ -179,7 +179,7 @@ def test_earlier_reader_keeps_its_bars_until_tiles_expire(project, monkeypatch):
         project.save("ES", ES.drop(dropped))
         project.ingest()
     assert_bars(reader, ES)
-    monkeypatch.setattr("mqdist.graph.ingest_update.RETIRED_SECONDS", 0)
+    monkeypatch.setattr("mqdist.graph.ingest.update.RETIRED_SECONDS", 0)
     project.ingest(full=True)
     with pytest.raises(StoreError, match="missing or damaged"):
         reader.compute()
@@ -241,6 +241,19 @@ def test_refused_first_ingest_leaves_nothing(tmp_path):
     with pytest.raises(InputError, match="only 3 days"):
         project.ingest(accept=refuse)
     assert not contents(project.path)
+
+
+def test_lost_lease_deletes_nothing(project):
+    project.save("NQ", NQ)
+    theirs = project.path / "bars/pieces/of-the-other-run"
+
+    def taken_over(bars):
+        theirs.write_bytes(b"rows")
+        raise StoreBusyError("another run took over")
+
+    with pytest.raises(StoreBusyError):
+        project.ingest(accept=taken_over)
+    assert theirs.exists()
 
 
 KILLED = """

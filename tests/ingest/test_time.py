@@ -7,16 +7,7 @@ import pytest
 from mqdist.readers.zones import to_utc, to_wall
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
-from tests.ingest.support import (
-    NY,
-    PRICES,
-    SESSION,
-    assert_bars,
-    assert_reads,
-    make_bars,
-    read,
-    save,
-)
+from tests.ingest.support import HOUR, NY, PRICES, assert_bars, assert_reads, make_bars, read, save
 
 OHLC = dict(zip(PRICES, ["first", "max", "min", "last"], strict=True))
 
@@ -68,7 +59,7 @@ def test_no_return_spans_a_break_gap_split_or_roll():
     bars.loc[40:, "close"] /= 2
     bars.loc[50:, "contract"] = "M4"
     bars = bars.drop([*range(2, 7), *range(10, 16)])
-    session = Session.parse(SESSION | {"breaks": [("10:30", "10:32")]}, "")
+    session = Session.parse(HOUR | {"breaks": [("10:30", "10:32")]}, "")
     found, notes = read(bars, session, asset="ES")
     day = found.isel(asset=0, day=0)
     assert np.flatnonzero(day["open"].isnull() & day["close"].notnull()).tolist() == [
@@ -106,7 +97,7 @@ def resampled(frame, rule, how):
 
 
 def test_longer_bars_from_finer_ones_or_as_given():
-    bars, session = make_bars().drop([0, 9, 31]), SESSION | {"bar_minutes": 5}
+    bars, session = make_bars().drop([0, 9, 31]), HOUR | {"bar_minutes": 5}
     expected = resampled(bars, "5min", OHLC)
     assert_reads(bars, expected, session=session)
     ends = expected.assign(timestamp=expected["timestamp"] + pd.Timedelta(minutes=5))

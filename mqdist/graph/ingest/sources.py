@@ -1,4 +1,4 @@
-"""Ingest: read new and changed files into pieces, rebuild the tiles that they touch, commit."""
+"""Read new and changed files into pieces, rebuild the tiles that they touch, commit."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mqdist.graph.ingest_calls import run_calls
-from mqdist.graph.ingest_grid import same_session
-from mqdist.graph.ingest_report import IngestReport
-from mqdist.graph.ingest_tiles import rebuild
-from mqdist.graph.ingest_update import Accept, Update, updating
+from mqdist.graph.ingest.calls import run_calls
+from mqdist.graph.ingest.grid import same_session
+from mqdist.graph.ingest.report import IngestReport
+from mqdist.graph.ingest.tiles import rebuild
+from mqdist.graph.ingest.update import Accept, Update, updating
 from mqdist.readers.calendars import require_calendar
 from mqdist.readers.files import SourceFile, find_files
 from mqdist.readers.notes import Notes
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from distributed import Client
 
-    from mqdist.graph.ingest_files import Read
+    from mqdist.graph.ingest.files import Read
 
 # Tables from Python overrule files, and each other in the order of writing.
 _TABLE, _TABLE_RANK = "data #", 1_000_000
@@ -79,7 +79,7 @@ def ingest(
     if old is not None and not news:
         return IngestReport.of(BarStore(store, old), False, 0, Notes())
     # The readers bring pyarrow, which a run with nothing new need not wait for.
-    from mqdist.graph.ingest_files import bundled, read_parts, split
+    from mqdist.graph.ingest.files import bundled, read_parts, split
 
     with updating(store, session, old, ledger) as update:
         parts = {key: split(found.file, found.source) for key, found in news.items()}
@@ -100,7 +100,7 @@ def ingest_table(
     store: Location, session: Session, frame: pd.DataFrame, source: Source, accept: Accept
 ) -> IngestReport:
     """Add a table's rows, as if they were a file that has since vanished."""
-    from mqdist.graph.ingest_files import read_frame
+    from mqdist.graph.ingest.files import read_frame
 
     with updating(store, session, *same_session(store, session)) as update:
         read = read_frame(store, session, frame, source)

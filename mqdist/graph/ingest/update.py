@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.graph.ingest_checks import misplaced_assets, shifted_assets, stale_assets
-from mqdist.graph.ingest_report import IngestReport
-from mqdist.graph.ingest_tiles import Built, TileJob
+from mqdist.graph.ingest.checks import misplaced_assets, shifted_assets, stale_assets
+from mqdist.graph.ingest.report import IngestReport
+from mqdist.graph.ingest.tiles import Built, TileJob
 from mqdist.readers.calendars import opening_hours
 from mqdist.readers.notes import Note, Notes
-from mqdist.schema.errors import InputError, MqdistError
+from mqdist.schema.errors import InputError, MqdistError, StoreBusyError
 from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
 from mqdist.storage.bars import BarStore
 from mqdist.storage.bars.ledger import Ledger, load_ledger, save_ledger
@@ -109,6 +109,8 @@ def updating(
     _keep_only(store / TILES, _tile_names(old) if old else ())  # a killed ingest's are incomplete
     try:
         yield Update(store, session, old, ledger)
+    except StoreBusyError:
+        raise  # the files that no manifest names may be those of the run that took over
     except BaseException:
         # Ask the store, as the failure may have come just after the commit.
         with suppress(MqdistError):

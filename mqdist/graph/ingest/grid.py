@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.graph.ingest_report import IngestReport
-from mqdist.graph.ingest_tiles import overwrite
-from mqdist.graph.ingest_update import Accept, updating
+from mqdist.graph.ingest.report import IngestReport
+from mqdist.graph.ingest.tiles import overwrite
+from mqdist.graph.ingest.update import Accept, updating
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import GROUP_ASSETS, Session, block_of
 from mqdist.storage.bars import FIELDS
