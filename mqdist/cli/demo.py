@@ -68,6 +68,7 @@ def run(args: Namespace) -> int:
             "Kernel sums: the source's effect on the target",
             ["target", "source", "feedback", "true", "recovered", "significant"],
             _comparison(process, open_kernels(folder / "store")),
+            labels=3,
         )
     print("Effects that are not listed are zero, and were not found significant.")
     if args.keep:

@@ -156,6 +156,7 @@ def _evaluate(args: Namespace) -> None:
             + ([f"{s.excess:.4f}±{s.se:.4f}", f"{s.p:.2g}"] if np.isfinite(s.excess) else ["", ""])
             for s in scores.itertuples()
         ),
+        labels=2,
     )
     if "GJR-GARCH" not in set(scores["model"]):
         log.info('To compare with GJR-GARCH too: pip install ".[evaluate]"')

@@ -1,7 +1,6 @@
 """`mqdist reproduce`: the synthetic experiments of the paper's Appendix A."""
 
 import argparse
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -50,8 +49,6 @@ def run(args: argparse.Namespace) -> int:
         if getattr(args, option) < least:
             raise InputError(f"--{option} must be at least {least}.")
 
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # not every encoding has Greek
     page = _Page(args.output / "report.md")
     page.say(
         f"Medians over {args.runs} run(s) of {args.days:,} days, from seed {args.seed}. "
@@ -80,24 +77,6 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _print(table: "Table") -> None:
-    """Tightly packed, and only labels wrap, so that 80 columns split no number."""
-    from rich.console import Console
-    from rich.table import Table as Grid
-
-    grid = Grid(title=table.title, title_justify="left", box=None, padding=(0, 1, 0, 0))
-    for n, name in enumerate(table.header):
-        if n < table.labels:
-            words = " ".join([name, *(row[n] for row in table.rows)]).split()
-            grid.add_column(name, min_width=max(map(len, words)))
-        else:
-            grid.add_column(name.replace(" ", "\n"), justify="right", no_wrap=True)
-    for row in table.rows:
-        grid.add_row(*row)
-    console = Console(width=None if sys.stdout.isatty() else 120, markup=False, emoji=False)
-    console.print(grid, "", crop=False)
-
-
 class _Page:
     """Prints to the terminal, and keeps the same as Markdown."""
 
@@ -121,7 +100,9 @@ class _Page:
         self.write(text)
 
     def show(self, table: "Table") -> None:
-        _print(table)
+        from mqdist.cli.terminal import print_table
+
+        print_table(table.title, table.header, table.rows, table.labels)
         rule = ["---"] * table.labels + ["--:"] * (len(table.header) - table.labels)
         lines = [f"| {' | '.join(row)} |" for row in (table.header, rule, *table.rows)]
         self.write(f"## {table.title}\n\n" + "\n".join(lines))

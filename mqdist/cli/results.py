@@ -39,6 +39,7 @@ def _runs(args: Namespace) -> None:
             for run in runs.all
             for note in ["latest" if run == runs.latest else "back-filled" * run.backfill]
         ),
+        labels=6,
     )
 
 

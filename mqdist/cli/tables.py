@@ -29,7 +29,7 @@ def print_quality(assets: Mapping[str, Mapping[str, float]]) -> None:
         _title("Bars", len(assets), "the least covered"),
         ["asset", "days", "bars", "coverage", *(fault.replace("_", " ") for fault in faults)],
         (
-            [name, *(f"{row[key]:,.0f}" for key in ("days", "bars")), f"{row['coverage']:.0%}"]
+            [name, *(f"{row[key]:,.0f}" for key in ("days", "bars")), f"{row['coverage']:.1%}"]
             + [f"{row[fault]:,.0f}" for fault in faults]
             for name in names
             for row in [assets[name]]
@@ -38,22 +38,19 @@ def print_quality(assets: Mapping[str, Mapping[str, float]]) -> None:
 
 
 def print_sums(kernels: xr.Dataset) -> None:
-    hawkes = kernels["phi_sum"].values
-    fitted = np.argwhere(np.isfinite(hawkes))
-    shown = fitted[np.sort(np.argsort(-np.abs(hawkes[tuple(fitted.T)]))[:MOST_ROWS])]
-    columns = [names_of("hawkes", own=True), *map(names_of, KINDS)]
-    sums = [(kernels[value].values, kernels[error].values) for value, error, _ in columns]
-    targets, sources, endogeneity = (kernels[n].values for n in ("target", "source", "endogeneity"))
+    targets, sources = kernels["target"].values, kernels["source"].values
+    own, endogeneity = kernels["phi_self_sum"].values, kernels["endogeneity"].values
+    sums = [(kernels[value].values, kernels[se].values) for value, se, _ in map(names_of, KINDS)]
+    fitted = np.argwhere(np.isfinite(own))
+    strength = (np.abs(kernels["phi_sum"].values) * (targets[:, None] != sources))[tuple(fitted.T)]
+
+    def row(t: int, s: int) -> list[str]:
+        effects = (with_error(values[t, s], errors[t, s]) for values, errors in sums)
+        return [targets[t], sources[s], *effects, f"{own[t, s]:.2f}", f"{endogeneity[t, s]:.2f}"]
+
     print_table(
-        _title("Kernel sums: the source's effect on the target", len(fitted), "the largest Σφ"),
-        ["target", "source", "own Σφ", "Σφ", "Σk²", "ΣL", "Σφ×", "endogeneity"],
-        (
-            [
-                targets[t],
-                sources[s],
-                *(with_error(v[t, s], e[t, s]) for v, e in sums),
-                f"{endogeneity[t, s]:.3f}",
-            ]
-            for t, s in shown
-        ),
+        _title("Kernel sums: the source's effect on the target", len(fitted), "largest cross Σφ"),
+        ["target", "source", "Σφ", "Σk²", "ΣL", "Σφ×", "own Σφ", "endog."],
+        (row(*cell) for cell in fitted[np.sort(np.argsort(-strength)[:MOST_ROWS])]),
+        labels=2,
     )

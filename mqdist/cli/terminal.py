@@ -5,10 +5,9 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from rich import box, progress
+from rich import progress
 from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 
 from mqdist.schema.progress import Progress
 
@@ -24,6 +23,8 @@ class _Stderr(logging.Handler):
 
 @contextmanager
 def logged() -> Iterator[None]:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every encoding has Greek
     handler, level = _Stderr(), log.level
     layout = "%(message)s" if sys.stderr.isatty() else "%(asctime)s %(levelname)s %(message)s"
     handler.setFormatter(logging.Formatter(layout, "%Y-%m-%dT%H:%M:%S%z"))
@@ -60,14 +61,18 @@ def _log_tenths(stage: str, done: int, total: int) -> None:
         log.info("%s: %d of %d", stage, done, total)
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Cells are printed as text, never read as markup."""
-    table = Table(title=Text(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
-    for name in header:
-        table.add_column(Text(name), overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(str(cell)) for cell in row))
-    table.min_width = len(title)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1
+) -> None:
+    """The first `labels` columns wrap between words if they must. Numbers are never split."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    table = Table(box=None, padding=(0, 1, 0, 0))
+    for n, name in enumerate(header):
+        words = " ".join([name, *(row[n] for row in cells)]).split()
+        width = max(map(len, words), default=0)
+        table.add_column(name, justify="left" if n < labels else "right", min_width=width)
+    for row in cells:
+        table.add_row(*row)
+    # Asset names are text, never markup.
+    console = Console(width=None if sys.stdout.isatty() else 200, markup=False, emoji=False)
+    console.print(title, table, "", sep="\n", crop=False, highlight=False)
