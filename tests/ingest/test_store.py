@@ -78,6 +78,54 @@ def test_correction_changes_only_its_asset_and_block(project):
     assert [before.digest(*c) != after.digest(*c) for c in cells] == [False, True, False, False]
 
 
+@pytest.mark.parametrize("offset", [0, 25], ids=["whole days", "from mid-session"])
+def test_nightly_downloads_into_one_file_add_up(offset, tmp_path):
+    project, days = Project(tmp_path), pd.bdate_range("2023-11-01", periods=6, freq="20B")
+    bars = make_bars(days.strftime("%F"))
+    for night in range(4):
+        project.save("ES", bars[60 * night + offset : 60 * night + 180])
+        assert project.ingest().warnings == []
+        assert not project.ingest(full=True).changed
+        assert_bars(open_bars(project.path), bars[offset : 60 * night + 180])
+    assert not open_quality(project.path)["duplicates"].any()
+
+    corrected = bars.drop([230, *range(300, 360)])
+    corrected.loc[240, "high"] += 1
+    project.save("ES", corrected[180 + offset :])
+    project.ingest()
+    assert_bars(open_bars(project.path), corrected[offset:])
+    with pytest.raises(InputError, match=r"ES\.csv cannot be read again"):
+        project.ingest(Session())
+
+    project.save("ES", bars[offset + 1 :].drop(70))
+    project.ingest()
+    assert_bars(open_bars(project.path), bars[offset:].drop(70))
+
+
+def test_correction_can_remove_the_first_rows(project):
+    project.save("ES", ES[5:])
+    project.ingest()
+    assert_bars(open_bars(project.path), ES[5:])
+
+
+def test_each_asset_of_an_overwritten_file_keeps_its_own_history(tmp_path):
+    project, es, nq = Project(tmp_path), ES.assign(symbol="ES"), NQ.assign(symbol="NQ")
+    for download in ([es[:120]], [es[60:]], [es[120:], nq]):
+        project.save("all", pd.concat(download))
+        project.ingest()
+    assert_bars(open_bars(project.path), ES, "ES")
+    assert_bars(open_bars(project.path), NQ, "NQ")
+
+
+def test_changed_keys_cannot_reach_overwritten_versions(project):
+    project.save("ES", ES[60:])
+    project.ingest()
+    project.sources = [project.sources[0].model_copy(update={"asset": "SP"})]
+    assert "earlier versions" in project.ingest().warnings[0]
+    assert_bars(open_bars(project.path), ES[:60], "ES")
+    assert_bars(open_bars(project.path), ES[60:], "SP")
+
+
 def test_removed_row_uncovers_the_one_that_it_overruled(project):
     patch = ES[70:72].eval("high = high + 1")
     project.save("ES_20240309", patch)
@@ -96,7 +144,8 @@ def test_several_ingests_equal_one(seed, tmp_path):
     stepwise, at_once = Project(tmp_path / "a"), Project(tmp_path / "b")
     for name in rng.integers(0, 4, 7):
         chosen = rows["symbol"].isin(rng.choice(assets, 12))
-        chosen &= rows["timestamp"].dt.strftime("%F").isin(rng.choice(DAYS, 2))
+        # Each version begins on the same day, and so replaces the whole of the one before.
+        chosen &= rows["timestamp"].dt.strftime("%F").isin([DAYS[0], rng.choice(DAYS)])
         bars = rows[chosen].sample(frac=0.7, random_state=rng)
         bars["high"] += rng.random(len(bars)) < 0.1
         stepwise.save(name, bars)

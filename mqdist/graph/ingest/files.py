@@ -19,6 +19,7 @@ from mqdist.readers.spacing import check_fit
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import BLOCK_DAYS, Session
 from mqdist.schema.source import Source
+from mqdist.storage.bars.ledger import mask_of
 from mqdist.storage.bars.manifest import PIECES
 from mqdist.storage.bars.pieces import write_piece
 from mqdist.storage.location import Location
@@ -44,10 +45,7 @@ class Read:
     pieces: list[tuple[str, int, list[str], int]] = field(default_factory=list)
     notes: Notes = field(default_factory=Notes)
     lines: int = 0
-
-    @property
-    def assets(self) -> set[str]:
-        return {asset for _, _, assets, _ in self.pieces for asset in assets}
+    begins: dict[str, int] = field(default_factory=dict)  # each asset's first stamp
 
 
 def split(file: SourceFile, source: Source) -> list[Part]:
@@ -100,6 +98,10 @@ def _store(
 ) -> None:
     for names, rows in converter.read(span):
         check_fit(converter.seconds or 0, rows.time, converter.session)
+        starts = run_starts(rows.asset)
+        firsts = np.minimum.reduceat(rows.time, starts).tolist()
+        for code, first in zip(rows.asset[starts].tolist(), firsts, strict=True):
+            read.begins[names[code]] = min(first, read.begins.get(names[code], first))
         days = rows.time // DAY
         order = stable_order(days // BLOCK_DAYS)
         rows, days = rows[order], days[order]
@@ -108,6 +110,6 @@ def _store(
             name = write_piece(store / PIECES, piece, names, member)
             assets = [names[code] for code in piece.asset[run_starts(piece.asset)]]
             seen = np.flatnonzero(np.bincount(days[start:stop] - block * BLOCK_DAYS))
-            read.pieces.append((name, block, assets, sum(1 << day for day in seen.tolist())))
+            read.pieces.append((name, block, assets, mask_of(seen.tolist())))
     read.notes.absorb(converter.notes)
     read.lines = converter.lines

@@ -14,18 +14,19 @@ import numpy as np
 
 from mqdist.graph.ingest.calls import run_calls
 from mqdist.graph.ingest.grid import same_session
+from mqdist.graph.ingest.history import left_behind
 from mqdist.graph.ingest.report import IngestReport
 from mqdist.graph.ingest.tiles import rebuild
 from mqdist.graph.ingest.update import Accept, Update, updating
 from mqdist.readers.calendars import require_calendar
 from mqdist.readers.files import SourceFile, find_files
-from mqdist.readers.notes import Notes
+from mqdist.readers.notes import Note, Notes
 from mqdist.schema.errors import InputError, StoreError
 from mqdist.schema.progress import Progress, silent
 from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
 from mqdist.schema.source import Source
 from mqdist.storage.bars import BarStore
-from mqdist.storage.bars.ledger import Ledger, Piece, Record, load_ledger
+from mqdist.storage.bars.ledger import Ledger, Piece, Record, bits, load_ledger, mask_of
 from mqdist.storage.bars.manifest import Manifest
 from mqdist.storage.digest import digest
 from mqdist.storage.location import Location
@@ -86,12 +87,8 @@ def ingest(
         calls = [partial(read_parts, store, session, b) for b in bundled(chain(*parts.values()))]
         results = chain(*run_calls(client, calls, "Reading files", progress))
         reads = {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
-        update.add_assets(a for read in chain(*reads.values()) for a in read.assets)
-        records = {}
-        for key, found in news.items():
-            # A file that a failed download has emptied keeps its bars, like one that is gone.
-            kept = update.ledger[key].pieces if key in update.ledger else ()
-            records[key] = Record(found.signature, found.rank, _pieces(update, reads[key]) or kept)
+        update.add_assets(a for read in chain(*reads.values()) for a in read.begins)
+        records = {key: _record(update, key, found, reads[key]) for key, found in news.items()}
         _apply(update, records, client, full, progress)
         return update.commit(len(news), accept)
 
@@ -104,7 +101,7 @@ def ingest_table(
 
     with updating(store, session, *same_session(store, session)) as update:
         read = read_frame(store, session, frame, source)
-        update.add_assets(read.assets)
+        update.add_assets(read.begins)
         pieces = _pieces(update, [read])
         rank = max([_TABLE_RANK, *(record.rank for record in update.ledger.values())]) + 1
         records = {f"{_TABLE}{digest(pieces)[:12]}": Record("", rank, pieces)}
@@ -128,7 +125,7 @@ def _survey(
             raise
         ledger = {}
     if old.session != session:
-        lost = [key for key, record in ledger.items() if key not in found and record.pieces]
+        lost = [key for key, r in ledger.items() if r.history or (r.pieces and key not in found)]
         if lost or any(tile.gridded for tile in old.tiles.values()):
             raise InputError(
                 f"[session] differs from the one that {store} was built with ({old.session}), "
@@ -170,20 +167,37 @@ def _shown(store: Location, key: str) -> str:
     return os.path.normpath(os.path.join(os.path.dirname(store.url), key))
 
 
+def _record(update: Update, key: str, found: _Found, reads: Sequence[Read]) -> Record:
+    """The file as just read, after what remains of its earlier versions."""
+    before = update.ledger.get(key, Record("", found.rank, ()))
+    if not (pieces := _pieces(update, reads)):
+        # A file that a failed download has emptied keeps its bars, like one that is gone.
+        return before._replace(signature=found.signature, rank=found.rank)
+    version, _, settings = before.signature.rpartition(" ")
+    if version == found.file.version:
+        history = before.pieces[: before.history]
+    else:
+        latest_first = sorted(chain(*(read.begins.items() for read in reads)), reverse=True)
+        history = tuple(left_behind(update.store, tuple(update.assets), before, dict(latest_first)))
+    if history and not found.signature.endswith(settings):
+        text = (
+            "the bars of its earlier versions stay as they were read, before [[source]] changed. "
+            "If they were misread, use a new store."
+        )
+        update.notes.add("files with earlier versions", [Note(text, found.file.name)])
+    return Record(found.signature, found.rank, history + pieces, len(history))
+
+
 def _pieces(update: Update, reads: Iterable[Read]) -> tuple[Piece, ...]:
     """The pieces of one file's parts, with their notes and lines counted from its start."""
     pieces, lines = [], 0
     for read in reads:
         update.notes.absorb(read.notes, lines)
         for name, block, assets, days in read.pieces:
-            mask = sum(1 << update.assets[asset] for asset in assets)
+            mask = mask_of(update.assets[asset] for asset in assets)
             pieces.append(Piece(name, block, mask, days, lines))
         lines += read.lines
     return tuple(pieces)
-
-
-def _bits(mask: int) -> list[int]:
-    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
 
 
 def _by_group(assets: int) -> Iterator[tuple[int, int]]:
@@ -226,8 +240,8 @@ def _apply(
 
     calls = []
     for tile in sorted(rows):
-        dates = np.array(_bits(days[tile]), np.int32) + tile[1] * BLOCK_DAYS
-        calls.append(partial(rebuild, update.job(*tile), _bits(rows[tile]), dates, inputs[tile]))
+        dates = np.array(bits(days[tile]), np.int32) + tile[1] * BLOCK_DAYS
+        calls.append(partial(rebuild, update.job(*tile), bits(rows[tile]), dates, inputs[tile]))
     built = run_calls(client, calls, "Storing bars", progress)
     for tile, result in zip(sorted(rows), built, strict=True):
-        update.take(*tile, _bits(rows[tile]), result)
+        update.take(*tile, bits(rows[tile]), result)

@@ -12,7 +12,7 @@ from mqdist.readers.cleaning import Cleaner, Findings, impossible, minute_bars
 from mqdist.readers.notes import Note, Notes
 from mqdist.readers.rows import DAY, FINE, MINUTE, Rows
 from mqdist.schema.session import BLOCK_DAYS, Session
-from mqdist.storage.bars.ledger import Piece
+from mqdist.storage.bars.ledger import Piece, mask_of
 from mqdist.storage.bars.manifest import PIECES, TILES
 from mqdist.storage.bars.pieces import read_piece
 from mqdist.storage.bars.tiles import Grid, TileEntry
@@ -124,7 +124,7 @@ def _gather(
     pieces: Sequence[tuple[str, Piece]],
 ) -> tuple[Rows, list[str]]:
     wanted = {job.assets[row]: row for row in assets}
-    wanted_days = sum(1 << day for day in (days % BLOCK_DAYS).tolist())
+    wanted_days = mask_of((days % BLOCK_DAYS).tolist())
     parts: list[Rows] = []
     files: list[str] = []
     for file, of_file in groupby(pieces, lambda pair: pair[0]):

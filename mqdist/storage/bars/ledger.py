@@ -1,14 +1,24 @@
 """The ledger: which files have been read, and which pieces hold their rows."""
 
 import json
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from mqdist.schema.session import BLOCK_DAYS
 from mqdist.storage.bars import chunks
 from mqdist.storage.bars.manifest import LEDGERS
 from mqdist.storage.digest import digest
 from mqdist.storage.location import Location
+
+
+def bits(mask: int) -> list[int]:
+    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
+
+
+def mask_of(positions: Iterable[int]) -> int:
+    return sum(1 << position for position in positions)
 
 
 class Piece(NamedTuple):
@@ -20,6 +30,10 @@ class Piece(NamedTuple):
     days: int  # a bit for each day of the block
     lines_before: int  # lines of the file before the part that these rows count theirs from
 
+    @property
+    def dates(self) -> list[int]:
+        return [self.block * BLOCK_DAYS + day for day in bits(self.days)]
+
 
 class Record(NamedTuple):
     """A file as it was last read, or a table that was written from Python."""
@@ -28,6 +42,7 @@ class Record(NamedTuple):
     # Where two rows disagree, the one of the higher rank, and then of the later name, is kept.
     rank: int
     pieces: tuple[Piece, ...]
+    history: int = 0  # how many of the pieces, from the first on, come from overwritten versions
 
 
 Ledger = dict[str, Record]
@@ -42,9 +57,12 @@ def load_ledger(store: Location, name: str | None) -> Ledger:
         raise chunks.damaged(place)
     return {
         file: Record(
-            signature, rank, tuple(Piece(n, b, int(a, 16), d, at) for n, b, a, d, at in pieces)
+            signature,
+            rank,
+            tuple(Piece(n, b, int(a, 16), d, at) for n, b, a, d, at in pieces),
+            history,
         )
-        for file, (signature, rank, pieces) in json.loads(content).items()
+        for file, (signature, rank, pieces, history) in json.loads(content).items()
     }
 
 
@@ -52,8 +70,8 @@ def save_ledger(store: Location, ledger: Ledger) -> str | None:
     if not ledger:
         return None
     saved = {
-        file: (signature, rank, [(n, b, f"{a:x}", d, at) for n, b, a, d, at in pieces])
-        for file, (signature, rank, pieces) in sorted(ledger.items())
+        file: (signature, rank, [(n, b, f"{a:x}", d, at) for n, b, a, d, at in pieces], history)
+        for file, (signature, rank, pieces, history) in sorted(ledger.items())
     }
     content = json.dumps(saved).encode()
     (store / LEDGERS / _name(content)).write(content, durable=True)
