@@ -1,6 +1,7 @@
 """Ingest against Arrow's own parsing of the same CSV files, on the same cores.
 
-python benchmarks/ingest.py [--rows 3e6 30e6] [--workers 2]
+python -m benchmarks ingest
+python -m benchmarks.ingest [--rows 3e6 30e6] [--workers 2]
 """
 
 import argparse

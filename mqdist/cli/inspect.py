@@ -10,7 +10,7 @@ from mqdist.readers.convert import Converter, NaiveStampsError, stamps_of
 from mqdist.readers.files import SourceFile, find_files
 from mqdist.readers.names import PRICES
 from mqdist.readers.notes import Notes
-from mqdist.readers.read import Found, sample_batch, tables
+from mqdist.readers.read import Found, sample_batch, tables, with_date_order
 from mqdist.readers.rows import JUNK, MINUTE, REJECTED, Rows
 from mqdist.readers.time_columns import AmbiguousDatesError
 from mqdist.schema.errors import InputError
@@ -31,15 +31,15 @@ def describe(file: str, **source_keys: Any) -> str:
         try:
             report = _report(files[0], source)
             break
-        except InputError as error:
-            if isinstance(error, NaiveStampsError):
-                key, guess, needed["timezone"] = "timezone", "UTC", "the zone of the stamps"
-            elif isinstance(error, AmbiguousDatesError):
-                key, guess = "date_order", error.orders[0]
-                needed[key] = " or ".join(map(json.dumps, error.orders))
-            else:
-                raise
-            source = source.model_copy(update={key: guess})
+        except NaiveStampsError:
+            needed["timezone"] = "the zone of the stamps"
+            source = source.model_copy(update={"timezone": "UTC"})
+        except AmbiguousDatesError as error:
+            try:
+                source = with_date_order(error)
+            except AmbiguousDatesError:
+                needed["date_order"] = " or ".join(map(json.dumps, error.orders))
+                source = source.model_copy(update={"date_order": error.orders[0]})
     title = files[0].name + f" (the first of {len(files):,} files)" * (len(files) > 1)
     return "\n".join([title, *report, "", *_entry(source, needed, "label" in keys)])
 
@@ -80,21 +80,21 @@ def _columns(found: Found) -> dict[str, str]:
         name = found.table.header.names[i]
         return f"column {i + 1}{f' ({name})' * bool(name)}: {found.table.sample[i][0]}"
 
+    stamp = ("date", "time") if len(layout.stamp) > 1 else ("timestamp",)
     roles: dict[str, int | None] = {
-        **dict(
-            zip(
-                ("date", "time") if len(layout.stamp) > 1 else ("timestamp",),
-                layout.stamp,
-                strict=True,
-            )
-        ),
+        **dict(zip(stamp, layout.stamp, strict=True)),
         **next(iter(layout.prices.values())),
         "asset": layout.asset,
         "contract": layout.contract,
     }
     facts = {role: column(i) for role, i in roles.items() if i is not None}
-    facts["decimal mark"] = repr(layout.spelling.decimal)
-    return facts | ({"date order": order} if (order := layout.spelling.date_order) else {})
+    details = {
+        "decimal mark": repr(layout.spelling.decimal),
+        "implied decimals": layout.implied_decimals,
+        "date order": layout.spelling.date_order,
+        "date from the path": layout.spelling.date,
+    }
+    return facts | {name: str(value) for name, value in details.items() if value}
 
 
 def _preview(rows: Rows, names: list[str]) -> list[str]:

@@ -26,14 +26,14 @@ MAX_GAP = 5
 PAUSE = 30
 SPLITS = np.array([1.5, 2, 3, 4, 5])
 # Vendors that adjust prices round each of them separately.
-_ROUNDING = 1e-6
+_ROUNDING = 2e-5
 
 
 def impossible(rows: Rows, max_jump: float) -> NDArray[np.bool_]:
     """Rows whose prices cannot be a bar. High and low may be absent, and with them the open."""
     top, bottom = np.fmax(rows.open, rows.close), np.fmin(rows.open, rows.close)
     valid = (rows.high * (1 + _ROUNDING) >= top) & (rows.low * (1 - _ROUNDING) <= bottom)
-    valid &= (rows.high < max_jump * rows.low) & (rows.open > 0)
+    valid &= (rows.low <= rows.high) & (rows.high < max_jump * rows.low) & (rows.open > 0)
     if not valid.all():
         valid |= np.isnan(rows.high) & np.isnan(rows.low) & (top < max_jump * bottom)
     return ~(valid & (rows.close > 0))

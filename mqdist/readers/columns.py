@@ -1,12 +1,14 @@
 """A table's header and sample, as the search for its layout sees them."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 
 from mqdist.readers.cells import Kind, kind_of
 from mqdist.readers.names import NAMES, plain
 from mqdist.readers.numbers import decimal_mark
-from mqdist.readers.table import Table
+from mqdist.readers.table import SAMPLE_ROWS, Table
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Column
 
@@ -32,6 +34,16 @@ class Columns:
 
     def mostly(self, i: int, test: Callable[[str], object]) -> bool:
         return sum(bool(test(cell)) for cell in self.cells[i]) > len(self.cells[i]) / 2
+
+    def is_void(self, i: int) -> bool:
+        """Whether a full sample has nothing but zeros and blanks in the column."""
+        cells = self.cells[i]
+        return len(cells) == SAMPLE_ROWS and not re.search("[1-9]", "".join(cells))
+
+    def counts_rows(self, i: int) -> bool:
+        cells = self.cells[i]
+        steps = (a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(cells))
+        return len(cells) > 2 and all(steps)
 
     def decimal(self, among: Iterable[int]) -> str:
         return decimal_mark(c for i in among for c in self.cells[i] if kind_of(c) == "number")

@@ -27,7 +27,7 @@ from mqdist.readers.rows import (
     Rows,
     stable_order,
 )
-from mqdist.readers.stamps import Stamps, distinct, parse_date_and_time, parse_stamps
+from mqdist.readers.stamps import Stamps, distinct, stamps_in
 from mqdist.readers.table import Batch, Table
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
@@ -40,10 +40,7 @@ class NaiveStampsError(InputError):
 
 def stamps_of(batch: Batch, layout: Layout) -> Stamps:
     columns = [batch.columns[i] for i in layout.stamp]
-    if len(columns) == 1:
-        stamps = parse_stamps(columns[0], layout.spelling)
-    else:
-        stamps = parse_date_and_time(columns[0], columns[1], layout.spelling)
+    stamps = stamps_in(columns, layout.spelling)
     if (
         layout.zone is None
         and (naive := stamps.valid & ~stamps.aware).sum() > stamps.valid.sum() / 100
@@ -159,6 +156,8 @@ class Converter:
             ]
             for name in PRICES
         ]
+        if decimals := self.layout.implied_decimals:
+            prices = [[column / 10**decimals for column in field] for field in prices]
         if len(groups) > 1:
             asset = np.repeat(np.arange(len(groups), dtype=np.int32), count)
             origin = np.tile(np.arange(count), len(groups))
@@ -269,7 +268,9 @@ class Converter:
                 if name == "close" or not np.isnan(p[i])
             )
             text = f"{names[rows.asset[i]]} on {day} at {clock} has impossible prices ({prices})"
-            return Note(f"{text}; left out.", self.place, int(rows.line[i]))
+            wide = rows.high[i] >= self.session.max_jump * rows.low[i] > 0
+            remedy = " If so wide a range is real, raise max_jump in [session]." * bool(wide)
+            return Note(f"{text}; left out.{remedy}", self.place, int(rows.line[i]))
 
         self.notes.add("rejected bars", map(note, np.flatnonzero(bad)), int(bad.sum()))
         return rows

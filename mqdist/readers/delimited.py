@@ -43,7 +43,8 @@ def text_table(opener: Opener, source: Source) -> Table | None:
             if len(head) - max(head.rfind(b"\n"), head.rfind(b"\r")) > limits.LINE_BYTES:
                 raise limits.long_line()
     encoding, as_bytes = source.encoding or encoding_of(head), splits_at_newlines(head, source)
-    stated = None if as_bytes and not source.encoding else encoding
+    western = as_bytes and not source.encoding and encoding in ("utf-8", "cp1252")
+    stated = None if western else encoding
     text = tidied(_decoded(head, stated))
     lines = io.StringIO(text, newline=None).read().split("\n")
     if (dialect := dialect_of(lines if whole else lines[:-1], source)) is None:

@@ -31,6 +31,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Each is recognised by a header that names a price in its script.
+_CODE_PAGES = ("gb18030", "cp932", "cp949", "cp1251")
 # The first bar must lie within this many lines, after those that `skip_rows` skips.
 _SEARCHED_LINES = 400
 _FILLER = PADDING + ",;"
@@ -60,8 +62,13 @@ def encoding_of(head: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return "cp1252"
+        return next((page for page in _CODE_PAGES if _names_prices(head, page)), "cp1252")
     return "utf-8"
+
+
+def _names_prices(head: bytes, encoding: str) -> bool:
+    words = re.findall(r"[^\W\x00-\x7f]+", head[:2000].decode(encoding, "replace"))
+    return any(map(price_name, words))
 
 
 def tidied(text: str) -> str:
@@ -110,8 +117,13 @@ def dialect_of(lines: Sequence[str], source: Source) -> Dialect | None:
             bars.append(len(rows) - 1)
         if len(bars) == SAMPLE_ROWS:
             break
-    # With a stamp that only the source's keys explain, or none, the header can still be shown.
-    bars = bars or [i for i, row in enumerate(rows) if _holds_number(row)][:SAMPLE_ROWS]
+    # Rows may lack a date or have an unusual stamp, while a few of their prices pass for dates.
+    if len(bars) < len(rows) / 2:
+        widths = {len(rows[i]) for i in bars}
+        numeric = [
+            i for i, r in enumerate(rows) if (len(r) in widths or not bars) and _holds_number(r)
+        ]
+        bars = numeric[:SAMPLE_ROWS] if len(numeric) > max(2 * len(bars), 10 * bool(bars)) else bars
     if not bars:
         if len(filled) <= 3 and any(
             recognised(cells_of(line, s)) > 1 for line in filled for s in SEPARATORS

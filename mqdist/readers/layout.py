@@ -1,16 +1,21 @@
 """A table's layout: what the source states, and the rest as detected."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mqdist.readers.columns import Columns
-from mqdist.readers.names import NAMES
-from mqdist.readers.price_columns import Fields, price_columns
+from mqdist.readers.names import NAMES, plain
+from mqdist.readers.price_columns import price_columns
+from mqdist.readers.rows import MINUTE
 from mqdist.readers.stamps import Spelling
 from mqdist.readers.table import Table, Wanted
-from mqdist.readers.time_columns import spelling_of, time_columns, zone_named
+from mqdist.readers.time_columns import sample_times, spelling_of, time_columns, zone_named
+from mqdist.readers.unnamed_prices import Fields
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Source
+
+_IN_UTC = re.compile(r"(?<![a-z])(utc|gmt)(?!\s*[-+]\s*\d)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,7 @@ class Layout:
     contract: int | None
     spelling: Spelling
     zone: str | None  # of naive stamps
+    implied_decimals: int
 
     @property
     def wanted(self) -> Wanted:
@@ -31,12 +37,18 @@ class Layout:
         }
 
 
-def layout_of(table: Table, source: Source) -> Layout:
+def layout_of(table: Table, source: Source, date: str | None = None) -> Layout:
+    """`date` is that of rows which give only a time of day."""
     columns = Columns(table)
-    stamp = time_columns(columns, source)
+    stamp, date = time_columns(columns, source, date)
+
+    def are_ticks() -> bool:
+        times = sample_times(table, stamp, spelling_of(table, stamp, source, ".", date))
+        return len(set(times // MINUTE)) < 0.7 * len(times) or len(set(times % MINUTE)) > 9
+
     asset = None if source.asset_column is None else columns.find(source.asset_column)
     free = [i for i in columns.all if i not in stamp and i != asset]
-    prices = price_columns(columns, free, stamp, source)
+    prices = price_columns(columns, free, stamp[-1], source, are_ticks)
     priced = {i for fields in prices.values() for i in fields.values()}
     free = [i for i in free if i not in priced]
     if asset is None and "" in prices and source.asset_pattern is None:
@@ -51,9 +63,16 @@ def layout_of(table: Table, source: Source) -> Layout:
             raise InputError("its header names several assets. Remove asset from [[source]].")
         # Symbols under one stated name are that asset's contracts.
         asset, contract = None, asset if contract is None else contract
-    spelling = spelling_of(table, stamp, source, source.decimal or columns.decimal(sorted(priced)))
+    decimal = source.decimal or columns.decimal(sorted(priced))
+    spelling = spelling_of(table, stamp, source, decimal, date)
     zone = zone_named(columns.cells[stamp[-1]][0]) or source.timezone
-    return Layout(stamp, prices, asset, contract, spelling, zone)
+    if zone is None and _IN_UTC.search(columns.names[stamp[-1]]):
+        zone = "UTC"
+    if (decimals := source.implied_decimals) is None:
+        # Feeds that call their stamp ts_event count prices in billionths, unless asked not to.
+        counted = columns.mostly(min(priced), lambda cell: cell.isdigit() and len(cell) > 6)
+        decimals = 9 if plain(columns.names[stamp[0]]) == "tsevent" and counted else 0
+    return Layout(stamp, prices, asset, contract, spelling, zone, decimals)
 
 
 def _asset_column(columns: Columns, free: Sequence[int], first_price: int) -> int | None:

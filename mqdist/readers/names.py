@@ -10,20 +10,23 @@ from mqdist.readers.table import Header
 # Each list runs from the surest name to the least sure.
 _NAMES = {
     "open": "open o opening first op ouverture eroffnung eroeffnung erster apertura abertura "
-    "开盘 开盘价 始値 시가",
+    "开盘 开盘价 始値 시가 открытие",
     "high": "high h highest hi max maximum haut plushaut hoch maximo maxima massimo "
-    "最高 最高价 高値 고가",
-    "low": "low l lowest lo min minimum bas plusbas tief minimo minima 最低 最低价 安値 저가",
+    "最高 最高价 高値 고가 максимум high1",
+    "low": "low l lowest lo min minimum bas plusbas tief minimo minima "
+    "最低 最低价 安値 저가 минимум low1",
     "close": "close c closing closelast last cloture dernier schluss schlusskurs letzter cierre "
-    "fechamento ultimo chiusura 收盘 收盘价 終値 종가 ltp price px prc tradeprice p mid midpoint "
-    "kurs cours preis precio prezzo",
+    "fechamento ultimo chiusura 收盘 收盘价 終値 종가 закрытие ltp trdprc1 price px prc "
+    "tradeprice p mid midpoint kurs cours preis precio prezzo 成交价 最新价 价格 約定値 цена",
+    "quote": "bid ratebid bestbid ask rateask bestask offer",
     "time": "tsevent unix unixtime unixtimestamp epoch timestamp datetime windowstart opentime "
     "starttime bartime bartimestamp timebarstart timeperiodstart begin start dateandtime date "
     "tradedate tradingday dtyyyymmdd time tradetime timem ts t dt gmttime localtime day minute "
     "msofday hhmm hhmmss datum zeit uhrzeit heure fecha hora data ora 日期 时间 日時 "
-    "closetime endtime end",
+    "日付 時刻 交易时间 дата время closetime endtime end",
     "asset": "symbol ticker sym symroot tickersymbol tradingsymbol asset instrument ric pair "
-    "security stock tscode secid permno root product isin code index name id contract",
+    "currencypair mnemonic security stock stockcode tscode orderbookid secid permno root product "
+    "isin 股票代码 证券代码 代码 銘柄コード コード 종목코드 тикер code index name id contract",
     "contract": "contract contractmonth contractcode contractname rawsymbol localsymbol "
     "instrumentid expiry expiration expirydate expirationdate maturity",
 }
@@ -40,7 +43,7 @@ def plain(name: str) -> str:
     """A name without case, accents, punctuation, units, numbering or words such as "price"."""
     name = re.sub(r"(?<=\w)\s*[(\[].*[)\]]|^\d+[a-z]?\.\s", "", name)
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
-    name = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    name = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name))
     words = re.findall(r"[^\W_]+", unicodedata.normalize("NFC", name))
     whole = "".join(words)
     if any(whole in names for names in NAMES.values()):
@@ -53,7 +56,8 @@ def price_name(name: str) -> tuple[str, str, int] | None:
     """The price that a name stands for, whose it is (as in "AAPL.Close"), and how unsure."""
     for field in PRICES:
         if (rank := NAMES[field].get(plain(name))) is not None:
-            return field, "", rank
+            side = re.search(r"[(\[](bid|ask|mid)[)\]]", name, re.IGNORECASE)
+            return field, side[1] if side else "", rank
     for pattern in (
         r"(?P<owner>.+?)[\s._:|-]+(?P<field>{})",
         r"(?P<field>{})[\s._:|-]+(?P<owner>.+)",

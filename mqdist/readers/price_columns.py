@@ -1,27 +1,21 @@
-"""Which columns hold the prices: by their names, or else by how their values relate."""
+"""Which columns hold the prices."""
 
-import re
 from collections import defaultdict
-from collections.abc import Sequence
-from itertools import pairwise, permutations
-
-import numpy as np
-import pyarrow as pa
-from numpy.typing import NDArray
+from collections.abc import Callable, Sequence
 
 from mqdist.readers.columns import Columns
-from mqdist.readers.names import PRICES, plain, price_name
-from mqdist.readers.numbers import to_floats
+from mqdist.readers.names import PRICES, price_name
+from mqdist.readers.table import SAMPLE_ROWS
+from mqdist.readers.unnamed_prices import Fields, bar_prices, single_price
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Source
 
 # Kinds of price, the preferred first. Any other word beside "close" is taken for an asset.
 _QUOTES = ("", "trade", "last", "mid", "bid", "ask", "offer", "adj", "adjusted")
-Fields = dict[str, int]
 
 
 def price_columns(
-    columns: Columns, free: Sequence[int], stamp: Sequence[int], source: Source
+    columns: Columns, free: Sequence[int], clock: int, source: Source, are_ticks: Callable[[], bool]
 ) -> dict[str, Fields]:
     """The columns of each asset that the header names, or of all rows under the key ""."""
     numeric = [i for i in free if columns.kind(i) in ("number", "empty")]
@@ -32,22 +26,59 @@ def price_columns(
         others = [i for i in numeric if (price_name(columns.names[i]) or "?")[0] not in given]
         groups = {"": _named(columns, [i for i in others if i not in given.values()]).get("", {})}
         groups[""] |= given
-    elif groups := _named(columns, numeric):
-        groups = _one_quote(groups, columns)
     else:
-        filled = [i for i in numeric if columns.kind(i) == "number"][:12]
-        groups = {"": _inferred(columns, filled, stamp, source.decimal or columns.decimal(filled))}
+        groups = _detected(columns, numeric, clock, source.decimal, are_ticks)
     if not any("close" in fields for fields in groups.values()):
         raise InputError(
             f"it has no close column. {columns.listed()} Name it with columns = "
             '{ close = "..." } in [[source]], or set wide = true if each column is an asset.'
         )
-    return {owner: _usable(fields, source) for owner, fields in groups.items() if "close" in fields}
+    return {
+        owner: _usable(fields, source.close_only or _are_snapshots(columns, fields, are_ticks))
+        for owner, fields in groups.items()
+        if "close" in fields
+    }
 
 
-def _usable(fields: Fields, source: Source) -> Fields:
+def _detected(
+    columns: Columns,
+    numeric: Sequence[int],
+    clock: int,
+    decimal: str | None,
+    are_ticks: Callable[[], bool],
+) -> dict[str, Fields]:
+    groups = _named(columns, numeric)
+    named = {field for fields in groups.values() for field in fields}
+    if named == {"close"} and "" in groups and columns.is_void(groups[""]["close"]):
+        groups[""] = _bid(columns, numeric) or groups[""]  # a market without trades
+    if named & {"open", "close"}:
+        return _one_quote(groups, columns)
+    filled = [i for i in numeric if columns.kind(i) == "number"][:12]
+    decimal = decimal or columns.decimal(filled)
+    if (fields := bar_prices(columns, filled, clock, decimal)) or named:
+        return {"": fields}
+    return {"": _bid(columns, filled) or single_price(columns, filled, decimal, are_ticks())}
+
+
+def _bid(columns: Columns, numeric: Sequence[int]) -> Fields:
+    """Only beside an ask, as BID alone may be a ticker."""
+    quotes = [(rank, i) for i in numeric if (rank := columns.rank(i, "quote")) is not None]
+    return {"close": min(quotes)[1]} if len(quotes) > 1 else {}
+
+
+def _are_snapshots(columns: Columns, fields: Fields, are_ticks: Callable[[], bool]) -> bool:
+    """Whether rows are trades that carry the day's open, high and low, or zeros and quotes."""
+    if "open" not in fields:
+        return False
+    opens, closes = columns.cells[fields["open"]], columns.cells[fields["close"]]
+    if len(opens) < SAMPLE_ROWS or len(set(opens)) > 1 or columns.is_void(fields["close"]):
+        return False
+    return (columns.is_void(fields["open"]) or len(set(closes)) > 2) and are_ticks()
+
+
+def _usable(fields: Fields, close_only: bool) -> Fields:
     """A high and a low are of use only together, and with an open."""
-    used = ("close",) if source.close_only else PRICES if len(fields) == 4 else ("open", "close")
+    used = ("close",) if close_only else PRICES if len(fields) == 4 else ("open", "close")
     return {field: fields[field] for field in used if field in fields}
 
 
@@ -86,41 +117,3 @@ def _one_quote(groups: dict[str, Fields], columns: Columns) -> dict[str, Fields]
     if len(owners) == 1 and not any(columns.owners) and not owners[0].isupper():
         return {"": groups[owners[0]]}  # "Daily close", unlike "AAPL.Close"
     return {owner: groups[owner] for owner in owners if owner}
-
-
-def _inferred(
-    columns: Columns, numeric: Sequence[int], stamp: Sequence[int], decimal: str
-) -> Fields:
-    """Four neighbours of which one is always highest and one lowest, or a lone price."""
-    values = np.array([to_floats(pa.array(columns.cells[i]), decimal) for i in numeric])
-    for start in range(len(values) - 3):
-        four, where = values[start : start + 4], numeric[start : start + 4]
-        top, bottom = four.max(axis=0), four.min(axis=0)
-        alike = (bottom > 0) & (top < 1.5 * bottom)
-        # The usual order comes first, since flat bars fit any.
-        fits = {
-            (high, low): np.mean(alike & (four[high] == top) & (four[low] == bottom))
-            for high, low in ((1, 2), (2, 3), *permutations(range(4), 2))
-        }
-        high, low = max(fits, key=fits.__getitem__)
-        if fits[high, low] >= 0.9:
-            first, last = (i for i in range(4) if i not in (high, low))
-            forward = four[:, :: 1 if _rising(columns, stamp) else -1]
-            if _closes_first(forward[first], forward[last]):
-                first, last = last, first
-            return dict(zip(PRICES, (where[i] for i in (first, high, low, last)), strict=True))
-    lone = len(numeric) == 1 and "vol" not in plain(columns.names[numeric[0]])
-    with_volume = len(numeric) == 2 and np.any(values[0] % 1) and not np.any(values[1] % 1)
-    return {"close": numeric[0]} if lone or with_volume else {}
-
-
-def _rising(columns: Columns, stamp: Sequence[int]) -> bool:
-    times = [[*map(int, re.findall("[0-9]+", cell))] for cell in columns.cells[stamp[-1]]]
-    return sum((later > earlier) - (later < earlier) for earlier, later in pairwise(times)) >= 0
-
-
-def _closes_first(first: NDArray[np.float64], last: NDArray[np.float64]) -> bool:
-    """Whether `first` clearly holds the closes: a bar opens near where the one before closed."""
-    if len(first) < 20:
-        return False
-    return bool(2 * np.median(abs(last[1:] - first[:-1])) < np.median(abs(first[1:] - last[:-1])))

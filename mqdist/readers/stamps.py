@@ -1,6 +1,7 @@
 """Time stamps in any spelling, as nanoseconds since 1970."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -30,7 +31,7 @@ CLOCK = (
 _SUFFIX = re.sub(r"\?P<\w+>", "?:", _AFTER_CLOCK)
 # A time with colons, anywhere in the date; or a time without, after it.
 _WITH_COLONS = (
-    r"^(?:(?P<date>.*?)(?:[\s,T_@-]+|\sat\s))?"
+    r"^(?:(?P<date>.*?)(?:[\s,TD_@-]+|\sat\s))?"
     rf"(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,:]\d+)?)?{_SUFFIX})(?:[\s,]+(?P<rest>\d.*))?$"
 )
 _WITHOUT_COLONS = (
@@ -56,6 +57,7 @@ class Spelling:
     clock_digits: int = 0  # of a time written as 930 or 93000
     clock_unit: int = 0  # in nanoseconds, of a time that counts from midnight
     decimal: str = "."
+    date: str | None = None  # of all rows, if they give only a time of day
 
 
 @lru_cache(maxsize=1 << 12)
@@ -65,6 +67,15 @@ def split_stamp(cell: str) -> tuple[str, str]:
         if match := re.match(pattern, cell):
             return " ".join(filter(None, match.group("date", "rest"))), match["clock"]
     return cell, ""
+
+
+def stamps_in(columns: Sequence[pa.Array], spelling: Spelling) -> Stamps:
+    """From one column, or from the date's and the time's."""
+    if spelling.date is not None:
+        columns = [pa.repeat(spelling.date, len(columns[0])), *columns]
+    if len(columns) == 1:
+        return parse_stamps(columns[0], spelling)
+    return parse_date_and_time(columns[0], columns[1], spelling)
 
 
 def parse_stamps(column: pa.Array, spelling: Spelling) -> Stamps:

@@ -45,6 +45,7 @@ class Source(Section):
     encoding: str | None = None
     separator: str | None = Field(default=None, pattern=r"^[\t -/:-@\\^|~]$")
     decimal: Literal[".", ","] | None = None
+    implied_decimals: int | None = Field(default=None, ge=0, le=18)
     skip_rows: int = Field(default=0, ge=0)
     header_rows: int | None = Field(default=None, ge=0)
     sheet: str | None = None

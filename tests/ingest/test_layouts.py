@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mqdist.cli.inspect import describe
 from mqdist.schema.errors import InputError
 from tests.ingest.support import NY, PRICES, assert_bars, assert_reads, make_bars, read, save
 
@@ -82,6 +83,14 @@ TEMPLATES = [
     ("日期,开盘,最高,最低,收盘", "{t:%Y}年{t:%m}月{t:%d}日 {t:%H:%M},{p}"),
     ("Czas,Otwarcie,Najwyzszy,Najnizszy,Zamkniecie", "{t},{p}"),
     ("time,open,high,low,close", "{t},${o},${h},${l},${c}"),
+    ("Gmt time,Open,High,Low,Close", "{t:%FD%T}.000000000,{p}"),
+    ("unix,date,open,high,low,close", "{e:.5E},{t},{p}"),
+    (",Unnamed: 0,open,high,low,close", "3{i:04},{t},{p}"),
+    ("date,time,open,high,low,close", "{t:%F},{ms},{p}"),
+    ("Time,StartPrice,MaxPrice,MinPrice,EndPrice", "{t},{p}"),
+    ("Timestamp,OPEN_PRC,HIGH_1,LOW_1,TRDPRC_1,BID_HIGH_1,BID", "{t},{p},1,1"),
+    ("time,Open(Ask),High(Ask),Low(Ask),Close(Ask),Open(Bid),High(Bid),Low(Bid),Close(Bid)",
+     "{t},1,1,1,1,{p}"),
     ("| time | open | high | low | close |", "| {t} | {o} | {h} | {l} | {c} |"),
 ]  # fmt: skip
 
@@ -198,6 +207,14 @@ def test_matrix_of_closes_needs_wide(tmp_path):
         ("20240308_ES.txt", {}, "ES"),
         ("ES/2024/03/2024-03-08.csv", {}, "ES"),
         ("symbol=EUR%2FUSD/year=2024/part-0.csv", {}, "EUR/USD"),
+        ("ES_2024.csv", {}, "ES"),
+        ("2024_ES_1min.csv", {}, "ES_1min"),
+        ("ES-2020-2024.csv", {}, "ES"),
+        ("ES/2024.csv", {}, "ES"),
+        ("2020.csv", {}, "2020"),
+        ("TSE_2020.csv", {}, "TSE_2020"),
+        ("ES_202403081000_202403131059.csv", {}, "ES"),
+        ("ES/20240308_trade.csv", {}, "ES"),
         ("DAT_ES_M1.csv", {"asset_pattern": "DAT_(.+)_M1"}, "ES"),
         ("x.csv", {"asset": "a/b"}, "a/b"),
     ],
@@ -212,6 +229,97 @@ def test_date_order_settled_late_in_the_file(tmp_path):
     assert_reads(path, bars)
     with pytest.raises(InputError, match='date_order = "mdy"'):
         read(path, date_order="dmy")
+
+
+def test_date_order_settled_by_another_file(tmp_path):
+    style = {"date_format": "%m/%d/%Y %H:%M"}
+    save(BARS[:60], tmp_path / "a.csv", **style)
+    with pytest.raises(InputError, match=r"a\.csv.*ambiguous"):
+        read(tmp_path, asset="ES")
+    save(BARS[60:], tmp_path / "b.csv", **style)
+    assert_reads(tmp_path, BARS, asset="ES")
+    assert 'date_order = "mdy"\n' in describe(str(tmp_path))
+    save(BARS[60:], tmp_path / "c.csv", date_format="%d/%m/%Y %H:%M")
+    with pytest.raises(InputError, match=r"c\.csv.*not in the order"):
+        read(tmp_path, asset="ES")
+
+
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [("time,o,h,l,c", "{t:%H:%M},{p}"), ("time,o,h,l,c", "{t:%H%M%S},{p}"), ("", "{ms},{p},900")],
+)
+def test_date_from_the_path(header, line, tmp_path):
+    written(tmp_path / "ES_20240308.csv", header, line, BARS[:60])
+    written(tmp_path / "ES_2024-03-13.csv", header, line, BARS[60:])
+    assert_reads(tmp_path, BARS)
+    with pytest.raises(InputError, match="no column of time stamps"):
+        read(written(tmp_path / "ES_20240308_20240313.csv", header, line))
+
+
+def test_header_that_names_utc(tmp_path):
+    path = written(tmp_path / "a.csv", "Gmt time,o,h,l,c", "{u:%F %T},{p}")
+    assert_reads(path, BARS, timezone=None)
+    with pytest.raises(InputError, match="no time zone"):
+        read(written(path, "Time (UTC+2),o,h,l,c", "{u:%F %T},{p}"), timezone=None)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header"),
+    [
+        ("gbk", "代码,时间,收盘,开盘,最高,最低"),
+        ("cp932", "コード,日時,終値,始値,高値,安値"),
+        ("cp949", "종목코드,time,종가,시가,고가,저가"),
+        ("cp1251", "Тикер,Время,Закрытие,Открытие,Максимум,Минимум"),
+    ],
+)
+def test_code_page_shows_in_the_header(encoding, header, tmp_path):
+    path = written(tmp_path / "a.csv", header, "0700,{t},{c},{o},{h},{l}")
+    path.write_bytes(path.read_text("utf-8").encode(encoding))
+    assert assert_reads(path, BARS)["asset"].item() == "0700"
+
+
+@pytest.mark.parametrize(
+    ("stamp", "scale", "keys"), [("ts_event", 10**9, {}), ("time", 10**4, {"implied_decimals": 4})]
+)
+def test_prices_without_a_decimal_mark(stamp, scale, keys, tmp_path):
+    whole = (BARS[PRICES] * scale).round().astype(int).assign(**{stamp: BARS["timestamp"]})
+    assert_reads(save(whole, tmp_path / "a.csv"), BARS, **keys)
+
+
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [
+        ("", "{t:%m/%d/%Y,%T},{x},{below},{above},100"),
+        ("", "{t:%Y%m%d %H%M%S}250,{x},{above},0"),
+        ("", "EUR/USD,{t:%Y%m%d %T}.250,{x},{above}"),
+        ("", "{e},{x},0.{i}1"),
+        ("", "3400000{i:03},{x},0.{i}1,7.5,{e}250,True"),
+        ("time,Ask,Bid,AskVolume,BidVolume", "{t},{above},{x},1.5,2.5"),
+        ("time,bid,ask,last,volume", "{t},{x},{above},,"),
+        ("time,bid,ask,last,volume", "{t},{x},{above},0.0,0"),
+        ("time,bid,ask,last,volume", "{t},{below},{above},{x},1"),
+        ("time,open,high,low,last", "{t},0,{above},{below},{x}"),
+        ("time,open,high,low,last", "{t},90.5,99,80,{x}"),
+    ],
+)
+def test_tick_template(header, line, tmp_path):
+    bars = make_bars(level=90)
+    ticks = [
+        (t + pd.Timedelta(seconds=second), x)
+        for t, *prices in bars.itertuples(index=False)
+        for second, x in zip((1, 15, 31, 59), prices, strict=True)
+    ]
+    lines = (
+        line.format(t=t, e=epoch(t), i=i, x=x, below=f"{x - 0.01:.2f}", above=f"{x + 0.01:.2f}")
+        for i, (t, x) in enumerate(ticks)
+    )
+    (path := tmp_path / "a.csv").write_text("\n".join([header, *lines]).lstrip())
+    assert_reads(path, bars)
+
+
+def test_three_unnamed_prices_of_bars_are_not_guessed(tmp_path):
+    with pytest.raises(InputError, match="no close column"):
+        read(written(tmp_path / "a.csv", "", "{t},{h},{l},{c}"))
 
 
 def test_ragged_lines_and_stray_quotes_lose_no_bar(tmp_path):

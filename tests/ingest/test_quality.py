@@ -52,6 +52,21 @@ def test_max_jump_admits_a_real_crash():
     assert_reads(bars, bars, session=HOUR | {"max_jump": 2})
 
 
+def test_open_just_outside_the_range_is_rounding():
+    bars = make_bars()
+    bars.loc[[5, 9], "open"] = bars["high"][[5, 9]] + [0.01, 1]
+    found, [note] = read(bars)
+    assert_bars(found, bars.drop(9))
+    assert "10:09" in note
+
+
+def test_penny_stock_is_told_of_max_jump():
+    bars = make_bars().assign(open=0.02, high=0.03, low=0.02, close=0.03)
+    with pytest.raises(InputError, match="raise max_jump"):
+        read(bars)
+    assert_reads(bars, bars, session=HOUR | {"max_jump": 3})
+
+
 def test_counts_by_asset_and_day(tmp_path):
     bars = make_bars()
     bars.loc[70, "low"] = 0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -79,14 +79,8 @@ def ingest(
     old, ledger, news = _survey(store, session, sources, full)
     if old is not None and not news:
         return IngestReport.of(BarStore(store, old), False, 0, Notes())
-    # The readers bring pyarrow, which a run with nothing new need not wait for.
-    from mqdist.graph.ingest.files import bundled, read_parts, split
-
     with updating(store, session, old, ledger) as update:
-        parts = {key: split(found.file, found.source) for key, found in news.items()}
-        calls = [partial(read_parts, store, session, b) for b in bundled(chain(*parts.values()))]
-        results = chain(*run_calls(client, calls, "Reading files", progress))
-        reads = {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
+        reads = _read(update, news, client, progress)
         update.add_assets(a for read in chain(*reads.values()) for a in read.begins)
         records = {key: _record(update, key, found, reads[key]) for key, found in news.items()}
         _apply(update, records, client, full, progress)
@@ -165,6 +159,28 @@ def _shown(store: Location, key: str) -> str:
     if not store.is_local or "://" in key or key.startswith(_TABLE):
         return key
     return os.path.normpath(os.path.join(os.path.dirname(store.url), key))
+
+
+def _read(
+    update: Update, news: dict[str, _Found], client: Client | None, progress: Progress
+) -> dict[str, list[Read]]:
+    # The readers bring pyarrow, which a run with nothing new need not wait for.
+    from mqdist.graph.ingest.files import bundled, read_parts, split
+    from mqdist.readers.read import with_date_order
+    from mqdist.readers.time_columns import AmbiguousDatesError
+
+    parts = {key: split(found.file, found.source) for key, found in news.items()}
+    bundles = bundled(chain(*parts.values()))
+    calls = [partial(read_parts, update.store, update.session, bundle) for bundle in bundles]
+    try:
+        results = chain(*run_calls(client, calls, "Reading files", progress))
+    except AmbiguousDatesError as error:
+        unsure, sure = error.source.model_dump(), with_date_order(error)
+        settled = {
+            k: replace(f, source=sure) for k, f in news.items() if f.source.model_dump() == unsure
+        }
+        return _read(update, news | settled, client, progress)
+    return {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
 
 
 def _record(update: Update, key: str, found: _Found, reads: Sequence[Read]) -> Record:
