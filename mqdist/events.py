@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from mqdist.api.labels import simulated_dataset
 from mqdist.maths.estimator import Array
 from mqdist.maths.events.binning import bin_events
 from mqdist.maths.events.fitting import Fit, fit
@@ -46,7 +47,7 @@ def to_bars(
             bars[name] = 100 * np.exp(tick * bars[name])
         if not (tick > 0 and np.isfinite(bars[name]).all() and bars[name].all()):
             raise InputError(f"tick = {tick} gives no usable prices. Use a small positive one.")
-    return _labelled(bars, start)
+    return simulated_dataset(bars, start)
 
 
 def to_series(
@@ -70,7 +71,7 @@ def to_series(
     }
     if variance not in choices:
         raise InputError(f"variance is {variance!r}. Choose from {', '.join(choices)}.")
-    return _labelled({"r": r, "variance": choices[variance]}, start)
+    return simulated_dataset({"r": r, "variance": choices[variance]}, start)
 
 
 def _in_ticks(events: Events, minutes: int) -> dict[str, Array]:
@@ -82,16 +83,3 @@ def _in_ticks(events: Events, minutes: int) -> dict[str, Array]:
     days = int(events.duration // minutes)
     bars = bin_events(events, days * minutes)
     return {name: values.reshape(-1, days, minutes) for name, values in bars.items()}
-
-
-def _labelled(cubes: dict[str, Array], start: str) -> xr.Dataset:
-    assets, days, minutes = next(iter(cubes.values())).shape
-    names = [chr(65 + i) if assets <= 26 else f"A{i:03}" for i in range(assets)]
-    return xr.Dataset(
-        {name: (("asset", "day", "minute"), cube) for name, cube in cubes.items()},
-        coords={
-            "asset": np.array(names, dtype=object),
-            "day": np.busday_offset(start, np.arange(days), roll="forward").astype("M8[ns]"),
-            "minute": np.arange(minutes),
-        },
-    )

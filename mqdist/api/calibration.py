@@ -73,7 +73,10 @@ class Calibration:
         universe = [
             a for a, days in zip(bars.assets, traded, strict=True) if a in named or days.any()
         ]
-        self.days = bars.days[early]
+        if not universe:
+            raise InputError(f"The bars begin on {bars.days[0]}. Choose a later date.")
+        self.layout = Layout(universe, model)
+        traded = traded[[name in self.layout.index for name in bars.assets]]
         needed = self.preparation.window + model.min_days
         if (longest := traded.sum(1).max(initial=0)) < needed:
             raise InputError(
@@ -81,20 +84,23 @@ class Calibration:
                 f"{needed} are needed: window = {self.preparation.window} to normalise, then "
                 f"min_days = {model.min_days} to fit. Add bars, or lower window in [prepare]."
             )
+        self.days = bars.days[: np.flatnonzero(traded.any(0))[-1] + 1]
         self.fitted = model.chosen_days(self.days)
         if not self.fitted.any():
             raise InputError(
                 f"start = {model.start} is after the last usable day, {self.days[-1]}. Move it."
             )
-        self.layout = Layout(universe, model)
 
         sections = {"session": catalog.session, "prepare": self.preparation, "model": model}
         self.settings = {name: part.model_dump(mode="json") for name, part in sections.items()}
         # Keys at their defaults are left out, so that a release can add one and keep a history.
         chosen = [part.model_dump(mode="json", exclude_defaults=True) for part in sections.values()]
-        selection = [chosen[-1].pop(key, None) for key in ("assets", "pairs")]
         self.settings_digest = digest(chosen)[:16]
-        self.fingerprint = digest(bars.fingerprint, chosen, selection, self.as_of, VERSION)
+        blocks, assets = np.unique(block_of(self.days)).tolist(), self.layout.assets
+        content = [bars.digest(asset, block) for asset in assets for block in blocks]
+        self.fingerprint = digest(
+            assets, content, bars.trading(self.days), self.as_of, chosen, VERSION
+        )
 
     @property
     def as_of(self) -> str:
@@ -146,12 +152,6 @@ class Calibration:
                 client=client,
                 progress=progress,
             )
-        if len(series.failed) == len(layout.assets):
-            reasons = [f"{layout.assets[a]}: {why}." for a, why in series.failed.items()][:5]
-            raise InputError(
-                f"No asset can be fitted. {' '.join(reasons)} Check the time zone and [session], "
-                "or lower min_coverage or window in [prepare]."
-            )
         work.refitted = [layout.assets[a] for a in np.flatnonzero(series.refitted)]
 
         kind = layout.model.layout, layout.model.method
@@ -175,6 +175,12 @@ class Calibration:
                 pairwise=self.pairwise,
                 progress=progress,
             )
+            if np.isnan(cubes.matrices["phi_sum"]).all():
+                reasons = list(dict.fromkeys(cubes.matrices["status"].ravel()))[:5]
+                raise InputError(
+                    f"No asset can be fitted. {'. '.join(reasons)}. Check the time zone and "
+                    "[session], or lower min_coverage or window in [prepare]."
+                )
             for name, matrix in cubes.matrices.items():
                 sinks[name][...] = matrix
             confirm()

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mqdist.api.labels import as_names
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
+from mqdist.schema.variables import PER_TARGET
 
 # Each kind of feedback: the stem of its variables' names, and what follows it for the sum.
 KINDS = {
@@ -32,12 +34,19 @@ def names_of(kind: str, own: bool = False) -> tuple[str, str, str]:
 
 
 def as_grid(kernels: xr.Dataset) -> xr.Dataset:
-    """Restore a target or source that a selection has made scalar."""
+    """Restore a target or source that a selection has made scalar, and label both by text."""
     if "as_of" in kernels.dims:
         raise InputError("This query takes one run. Choose one with .sel(as_of=...).")
-    for dim in ("source", "target"):
-        if dim not in kernels.dims:
-            kernels = kernels.expand_dims(dim)
+    if "target" not in kernels.dims:
+        kernels = kernels.expand_dims("target")
+    if "source" not in kernels.dims:
+        cells = [name for name in kernels.data_vars if name not in PER_TARGET]
+        kernels = kernels[cells].expand_dims("source").assign(kernels.drop_vars([*cells, "source"]))
+    labels = {dim: kernels[dim].values for dim in ("target", "source")}
+    numbered = {
+        dim: np.array(as_names(v), object) for dim, v in labels.items() if v.dtype.kind in "iu"
+    }
+    kernels = kernels.assign_coords(numbered)
     return kernels.transpose("target", "source", ...)
 
 

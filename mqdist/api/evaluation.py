@@ -13,9 +13,10 @@ from mqdist.api.effects import as_grid
 from mqdist.api.equations import equation_of, fitted_targets
 from mqdist.api.fitting import fit
 from mqdist.api.forecasting import Replay, Replayed
-from mqdist.api.labels import DIMS
+from mqdist.api.labels import DIMS, as_names
 from mqdist.maths.estimator import Array
-from mqdist.maths.forecast import variance_parts, whole_windows
+from mqdist.maths.forecast import variance_parts
+from mqdist.maths.windows import whole_windows
 from mqdist.schema.errors import InputError
 
 FULL_MODEL = "mqdist"
@@ -45,10 +46,10 @@ def evaluate(
             f"days up to then and {later.sum()} after. Split with {LEAST_DAYS} on each side."
         )
     rows = []
-    for asset in assets or fitted_targets(kernels):
+    for asset in fitted_targets(kernels) if assets is None else as_names(assets):
         members, equation = equation_of(kernels, asset)
         returns, own = np.array([replay.of(name).r for name in members]), replay.of(asset)
-        scored = whole_windows(returns, kernels.sizes["lag"]) & later[:, None]
+        scored = whole_windows(np.isfinite(returns).all(0), kernels.sizes["lag"]) & later[:, None]
         if scored.any(1).sum() < LEAST_DAYS:
             continue
         forecasts = {FULL_MODEL: variance_parts(equation, returns).sum(0)}
@@ -84,7 +85,7 @@ def _alone(kernels: xr.Dataset, own: Replayed, training: Array) -> Array:
     series = xr.Dataset(
         {name: (DIMS, getattr(own, name)[None, training]) for name in ("r", "variance")}
     )
-    alone = fit(series, **{key: model[key] for key in kept})
+    alone = as_grid(fit(series, **{key: model[key] for key in kept}))
     if not fitted_targets(alone):
         return np.full(own.r.shape, np.nan)
     return variance_parts(equation_of(alone, "0").equation, own.r[None]).sum(0)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mqdist.api import accessor  # noqa: F401  (results come with `.mq`)
-from mqdist.api.labels import attributes, calendar_of, checked, coordinates, names_of
+from mqdist.api.labels import as_names, attributes, calendar_of, checked, coordinates, names_of
 from mqdist.graph.arrays import ArraySeries
 from mqdist.graph.cluster import check_workers
 from mqdist.graph.cubes import GRID, Cubes, blank, cube_variables
@@ -27,25 +27,24 @@ def fit(
     lags: int = 50,
     factors: Sequence[str] | str | None = None,
     client: Any = None,
-    pairwise_martingale: bool = False,
     **options: Any,
 ) -> xr.Dataset:
     """Fit kernels to `r` and `variance` (asset, day, minute), as given and at any scale.
 
     Without `variance`, it is r². NaN marks missing minutes. In the factor layout, the series
     other than the factors are taken as residuals already. `options` are the other keys of a
-    catalog's [model]. `pairwise_martingale` applies the paper's Appendix B to each pair.
+    catalog's [model].
 
     The work runs on `client` if one is given. Otherwise series in memory use this process's
     threads, and Dask-backed series use Dask's current scheduler.
     """
-    factors = [factors] if isinstance(factors, str) else list(() if factors is None else factors)
+    factors = as_names(() if factors is None else factors)
     given = {"layout": layout, "method": method, "lags": lags, "factors": factors, **options}
     model = Model.parse(given, "fit")
-    if pairwise_martingale and method != "paper":
-        raise InputError('fit: pairwise_martingale needs method="paper". Leave it out.')
     names = ["r", "variance"] if "variance" in getattr(series, "data_vars", ()) else ["r"]
     series = _in_range(checked(series, names, "fit")[names], model)
+    if (pairwise := series.attrs.get("martingalise") == "pair") and method != "paper":
+        raise InputError('fit: these series have martingalise="pair". Pass method="paper".')
     if model.lags >= series.sizes["minute"]:
         raise InputError(
             f"fit: lags={lags} does not fit days of {series.sizes['minute']} minutes. Lower lags."
@@ -60,21 +59,22 @@ def fit(
     scheduler = client or (None if lazy else "threads")
 
     r, variance, *_ = [(series[n].chunk() if lazy else series[n]).data for n in names] + [None]
-    blocks = ArraySeries(r, variance, *calendar_of(series), model.min_days, scheduler)
+    blocks = ArraySeries(r, variance, *calendar_of(series), plan, scheduler)
     variables, grid = cube_variables(plan), (len(plan.assets), len(plan.sources))
     arrays = {name: blank(v, grid, model.lags) for name, v in variables.items() if v.dims}
     cubes = Cubes(plan, blocks.failed, blocks.scale, arrays)
     spans = spans_of(blocks.blocks, SPAN_BLOCKS)
-    solve_tiles(
-        plan, blocks.failed, blocks, spans, cubes, scheduler=scheduler, pairwise=pairwise_martingale
-    )
+    solve_tiles(plan, blocks.failed, blocks, spans, cubes, scheduler=scheduler, pairwise=pairwise)
     arrays.update(cubes.matrices)
     days, settings = series["day"].values, {"model": model.model_dump(mode="json")}
-    return xr.Dataset(
+    kernels = xr.Dataset(
         {n: ((*GRID, *v.dims), arrays[n], {"long_name": v.meaning}) for n, v in variables.items()},
         coords=coordinates(plan),
         attrs=attributes(settings, days, digest(plan.assets, days.tolist(), blocks.scale)),
     )
+    if (labels := series["asset"].values).dtype.kind in "iu":
+        return kernels.assign_coords(target=labels, source=labels[plan.sources])
+    return kernels
 
 
 def _in_range(series: xr.Dataset, model: Model) -> xr.Dataset:

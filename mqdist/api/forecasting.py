@@ -10,7 +10,7 @@ import xarray as xr
 
 from mqdist.api.effects import as_grid
 from mqdist.api.equations import equation_of, fitted_targets
-from mqdist.api.labels import DIMS, checked, names_of
+from mqdist.api.labels import DIMS, as_names, checked, names_of
 from mqdist.api.preparation import trading_of
 from mqdist.api.recorded import constants_of
 from mqdist.maths.estimator import Array
@@ -125,7 +125,11 @@ def forecast(
         returns = np.array([replay.of(name).r for name in members])
         return members[1:], variance_parts(equation, returns) * replay.of(asset).unit
 
-    assets = list(assets or [a for a in fitted_targets(kernels) if a in names_of(replay.data)])
+    for asset, partner in partners.items():
+        equation_of(kernels, asset, partner)  # refuses a misspelt name
+    if assets is None:
+        assets = [name for name in fitted_targets(kernels) if name in names_of(replay.data)]
+    assets = as_names(assets)
     if not assets:
         raise InputError("The data have none of the assets that were fitted. Check their names.")
     parts = np.empty((len(PARTS) + 1, len(assets), *(replay.data.sizes[dim] for dim in DIMS[1:])))

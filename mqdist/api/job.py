@@ -135,7 +135,7 @@ class Job:
         calibrations = [Calibration(self.catalog, bars, day) for day in sorted(set(dates))]
         if not calibrations:
             raise InputError("There is no date to back-fill. Give at least one.")
-        known = {run.fingerprint: run for run in Runs.open(self.store).all}
+        known = {run.fingerprint: run for run in Runs.open(self.store).all if run.backfill}
         for done, calibration in enumerate(calibrations):
             self.progress("dates", done, len(calibrations))
             if calibration.fingerprint not in known:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from mqdist.maths.estimator import Array
 from mqdist.maths.layouts import Layout
+from mqdist.maths.process import default_names
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import BLOCK_DAYS, block_of
 from mqdist.schema.version import STORE_FORMAT, VERSION
@@ -17,7 +19,7 @@ DIMS = ("asset", "day", "minute")
 
 
 def checked(data: xr.Dataset, required: Sequence[str], function: str) -> xr.Dataset:
-    """`data` with its days in order and its dimensions as (asset, day, minute)."""
+    """`data` with its days and minutes in order and its dimensions as (asset, day, minute)."""
     if not isinstance(data, xr.Dataset):
         raise InputError(f"{function} takes an xarray Dataset with {', '.join(required)}.")
     for name in required:
@@ -29,13 +31,23 @@ def checked(data: xr.Dataset, required: Sequence[str], function: str) -> xr.Data
             raise InputError(
                 f"{function}: {dim} is empty or repeats a label. Give each label once."
             )
-    if not data.get_index("day").is_monotonic_increasing:
-        data = data.sortby("day")
+    days = data["day"].values
+    if isinstance(days[0], date):
+        data = data.assign_coords(day=np.array([str(day)[:10] for day in days], "M8[s]"))
+    for dim in DIMS[1:]:  # labels that are text have no order that can be trusted
+        if data[dim].dtype.kind in "iufMm" and not data.get_index(dim).is_monotonic_increasing:
+            data = data.sortby(dim)
     return data.transpose(*DIMS, ...)
 
 
+def as_names(labels: Any) -> list[str]:
+    """One label or several, as text."""
+    labels = [labels] if isinstance(labels, str | bytes | int) else labels
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in labels]
+
+
 def names_of(data: xr.Dataset) -> list[str]:
-    return [str(name) for name in data["asset"].values]
+    return as_names(data["asset"].values)
 
 
 def calendar_of(data: xr.Dataset) -> tuple[Array, Array]:
@@ -73,3 +85,16 @@ def attributes(settings: dict[str, Any], days: Array, fingerprint: str) -> dict[
         "last_day": str(last),
         "fingerprint": fingerprint,
     }
+
+
+def simulated_dataset(
+    cubes: dict[str, Array], start: str, assets: Sequence[str] = ()
+) -> xr.Dataset:
+    """(asset, day, minute) cubes, labelled with business days from `start`."""
+    count, days, minutes = next(iter(cubes.values())).shape
+    coords = {
+        "asset": np.array(assets or default_names(count), dtype=object),
+        "day": np.busday_offset(start, np.arange(days), roll="forward").astype("M8[s]"),
+        "minute": np.arange(minutes),
+    }
+    return xr.Dataset({name: (DIMS, cube) for name, cube in cubes.items()}, coords)

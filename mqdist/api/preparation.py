@@ -18,12 +18,15 @@ def prepare(bars: xr.Dataset, *, method: str = "weighted", **options: Any) -> xr
 
     `options` are the keys of a catalog's [prepare]; `method` sets their defaults. Missing
     minutes, dropped days and each asset's first `window` days are NaN. Dask-backed bars give
-    Dask-backed series, and nothing is computed.
+    Dask-backed series, and nothing is computed. `martingalise="pair"` depends on the partner, so
+    it is left to `fit`, which finds it in the attributes.
     """
     model = Model.parse({"method": method}, "prepare")
     if isinstance(bars, xr.Dataset) and "high" not in bars:
         options = {"variance": "squared", **options}
     settings = Preparation.parse(options, "prepare").for_model(model)
+    if settings.martingalise == "pair" and method != "paper":
+        raise InputError('prepare: martingalise="pair" needs method="paper". Use "own" instead.')
     fields = price_fields(settings)
     bars = checked(bars, fields, "prepare")
     if bars.sizes["day"] <= settings.window:
@@ -37,7 +40,9 @@ def prepare(bars: xr.Dataset, *, method: str = "weighted", **options: Any) -> xr
         both if any(bars[name].chunks for name in fields) else both.compute(scheduler="threads")
     )
     series = {"r": (DIMS, r), "variance": (DIMS, variance)}
-    return xr.Dataset(series, bars["close"].coords, bars.attrs)
+    return xr.Dataset(
+        series, bars["close"].coords, bars.attrs | {"martingalise": settings.martingalise}
+    )
 
 
 def trading_of(bars: xr.Dataset) -> Array:

@@ -7,18 +7,7 @@ from mqdist.graph.prepare import Frozen
 from mqdist.graph.stored import StoredSeries
 from mqdist.maths.layouts import Layout
 from mqdist.maths.preparation.constants import Constants
-
-MEANINGS = {
-    "profile": "Intraday profile that the second normalisation divides by",
-    "mean": "Mean that martingalisation removes",
-    "autocorrelation": "Lag-1 autocorrelation that martingalisation removes",
-    "scale": "Standard deviation that the returns are last divided by",
-    "squared": "Whether the observed variance is the squared return",
-    "beta": "Exposure of raw returns to the factor, made orthogonal to earlier factors",
-    "loading": "Weight of the factor's own returns in the residual",
-}
-# `kernels.mean` would be xarray's method.
-PUBLISHED = {name: name for name in MEANINGS} | {"mean": "mean_return"}
+from mqdist.schema.variables import EXPOSURES, PER_TARGET
 
 
 def record(
@@ -28,7 +17,7 @@ def record(
         name: (("target", "minute")[: values.ndim], values)
         for name, values in series.constants._asdict().items()
     }
-    for name in ("beta", "loading") if layout.model.layout == "factor" else ():
+    for name in EXPOSURES if layout.model.layout == "factor" else ():
         grid = np.full((len(layout.assets), len(layout.sources)), np.nan)
         for asset, (parents, row) in enumerate(
             zip(layout.parents, getattr(series, name), strict=True)
@@ -40,14 +29,13 @@ def record(
     if earlier is not None:
         kept = np.flatnonzero(~series.refitted)
         since[kept] = earlier["frozen_on"].sel(target=[layout.assets[a] for a in kept]).values
-    return xr.Dataset(
-        {PUBLISHED[name]: (*v, {"long_name": MEANINGS[name]}) for name, v in variables.items()}
-        | {"frozen_on": ("target", since, {"long_name": "Last day that the constants have seen"})}
-    )
+    variables["frozen_on"] = ("target",), since
+    meanings = PER_TARGET | EXPOSURES
+    return xr.Dataset({name: (*v, {"long_name": meanings[name]}) for name, v in variables.items()})
 
 
 def constants_of(kernels: xr.Dataset, assets: list[str]) -> Constants:
-    names = [PUBLISHED[name] for name in Constants._fields]
+    names = list(Constants._fields)
     chosen = kernels[names].load().sel(target=assets)
     return Constants(*(chosen[name].values for name in names))
 

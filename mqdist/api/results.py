@@ -52,15 +52,16 @@ def open_history(
 
 def open_run(runs: Runs, run: Run) -> xr.Dataset:
     """Variables with lags are Dask arrays. The others are small, and read when first used."""
-    folder, cubes = runs.folder(run), {}
+    folder, changed = runs.folder(run), {}
     with folder.explained("open the run"):
         store = CheckedStore(zarr_store(folder, read_only=True))
         kernels = xr.open_zarr(store, consolidated=True, chunks=None)
-    for name, cube in kernels.data_vars.variables.items():
-        if cube.ndim > 2:
-            label = digest(folder.url, name)
-            cubes[name] = cube.chunk(cube.encoding["preferred_chunks"], name=f"{name}-{label}")
-    kernels = kernels.assign(cubes)
-    labels = {n: c.astype(object) for n, c in kernels.coords.items() if c.dtype.kind == "T"}
-    kernels = kernels.assign_coords({n: (c.dims, c.values) for n, c in labels.items()})
-    return kernels.drop_encoding()
+    for name, variable in kernels.variables.items():
+        if variable.ndim > 2:
+            label = f"{name}-{digest(folder.url, name)}"
+            changed[name] = variable.chunk(variable.encoding["preferred_chunks"], name=label)
+        elif variable.dtype.kind == "T":  # much of xarray cannot handle NumPy's StringDType
+            changed[name] = xr.Variable(
+                variable.dims, variable.values.astype(object), variable.attrs
+            )
+    return kernels.assign(changed).drop_encoding()

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from mqdist.api.labels import DIMS
+from mqdist.api.labels import simulated_dataset
 from mqdist.maths.process import Process
 from mqdist.maths.simulation import FLOOR, bars_of, sample_path
 from mqdist.schema.errors import InputError
@@ -43,11 +43,4 @@ def simulate(
             stacklevel=2,
         )
     cubes = {"r": r, "sigma2": sigma2} | (bars_of(unit * r, unit**2 * sigma2, rng) if bars else {})
-    return xr.Dataset(
-        {name: (DIMS, cube) for name, cube in cubes.items()} | {"floored": ("asset", path.floored)},
-        coords={
-            "asset": np.array(process.assets, dtype=object),
-            "day": np.busday_offset(start, np.arange(days), roll="forward").astype("M8[ns]"),
-            "minute": np.arange(minutes),
-        },
-    )
+    return simulated_dataset(cubes, start, process.assets).assign(floored=("asset", path.floored))

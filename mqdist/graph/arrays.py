@@ -10,6 +10,8 @@ import numpy as np
 
 from mqdist.graph.tasks import task
 from mqdist.maths.estimator import Array, Block, too_few_days
+from mqdist.maths.layouts import Layout
+from mqdist.maths.windows import days_with_a_window
 from mqdist.schema.session import GROUP_ASSETS
 
 
@@ -39,7 +41,13 @@ class ArraySeries:
     """Cubes (asset, day, minute) at any scale. Building it takes one pass, to measure them."""
 
     def __init__(
-        self, r: Any, variance: Any, days: Array, block_of_day: Array, min_days: int, scheduler: Any
+        self,
+        r: Any,
+        variance: Any,
+        days: Array,
+        block_of_day: Array,
+        layout: Layout,
+        scheduler: Any,
     ) -> None:
         self._lazy = isinstance(r, da.Array)
         self._r = _cut(r, block_of_day)
@@ -50,21 +58,27 @@ class ArraySeries:
         self._days = np.split(days, starts[1:])
 
         measures = [
-            [self._call(_measure, *chunks) for chunks in zip(*group, strict=True)]
+            [
+                self._call(_measure, *chunks, layout.model.lags)
+                for chunks in zip(*group, strict=True)
+            ]
             for group in zip(self._r, self._variance, strict=True)
         ]
         if self._lazy:
             (measures,) = dask.compute(measures, scheduler=scheduler)
-        squares, minutes, usable, ranged, invalid = np.hstack([sum(group) for group in measures])
-        self._squared = ranged == 0
-        self.failed: dict[int, str] = {}
-        for asset in range(len(squares)):
+        squares, minutes, ranged, invalid = np.hstack(
+            [sum(s for s, _ in group) for group in measures]
+        )
+        usable = np.block([[mask for _, mask in group] for group in measures])
+        self._squared, failed = ranged == 0, {}
+        for asset, count in enumerate(usable.sum(1)):
             if invalid[asset]:
-                self.failed[asset] = "invalid: an infinite value or a negative variance"
-            elif usable[asset] < min_days:
-                self.failed[asset] = too_few_days(int(usable[asset]), min_days)
+                failed[asset] = "invalid: an infinite value or a negative variance"
+            elif count < layout.model.min_days:
+                failed[asset] = too_few_days(count, layout.model.min_days)
             elif squares[asset] == 0:
-                self.failed[asset] = "constant: every return is zero"
+                failed[asset] = "constant: every return is zero"
+        self.failed = layout.left_out(usable, failed)
         self.scale = np.sqrt(squares / np.maximum(minutes, 1))
         self.scale[list(self.failed)] = 1
 
@@ -83,20 +97,20 @@ class ArraySeries:
         return self._call(partial, gather, *chunks)
 
 
-def _measure(r: Array, variance: Array | None) -> Array:
-    """For each asset: Σr², minutes, days, variances other than r², and invalid values."""
-    found = np.zeros((5, len(r)))
+def _measure(r: Array, variance: Array | None, lags: int) -> tuple[Array, Array]:
+    """For each asset: Σr², minutes, variances other than r² and invalid values; and usable days."""
+    found, known = np.zeros((4, len(r))), np.empty(r.shape, bool)
     for a, x in enumerate(np.asarray(row, float) for row in r):
         squares = x * x
         if variance is not None:
-            found[3, a] = np.count_nonzero(np.abs(variance[a] - squares) > 1e-5 * squares)
-            found[4, a] = np.count_nonzero((variance[a] < 0) | np.isinf(variance[a]))
+            found[2, a] = np.count_nonzero(np.abs(variance[a] - squares) > 1e-5 * squares)
+            found[3, a] = np.count_nonzero((variance[a] < 0) | np.isinf(variance[a]))
             squares[np.isnan(variance[a])] = np.nan
-        known = squares == squares
-        total = squares.sum() if known.all() else squares.sum(where=known)
-        found[:3, a] = total, np.count_nonzero(known), np.count_nonzero(known.any(1))
-        found[4, a] += np.isinf(total)
-    return found
+        known[a] = squares == squares
+        total = squares.sum() if known[a].all() else squares.sum(where=known[a])
+        found[:2, a] = total, np.count_nonzero(known[a])
+        found[3, a] += np.isinf(total)
+    return found, days_with_a_window(known, lags)
 
 
 def _gather(group: Array, row: Array, scale: Array, days: Array, *chunks: Array) -> Block:

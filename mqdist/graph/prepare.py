@@ -14,14 +14,15 @@ from mqdist.maths.preparation.constants import Constants, minute_sums
 from mqdist.maths.preparation.factors import Exposure, cross_products, regress, subtract_factors
 from mqdist.maths.preparation.returns import Raw, price_fields, raw_series
 from mqdist.maths.preparation.rolling import Rolling, usable_days
+from mqdist.maths.windows import days_with_a_window
 from mqdist.schema.settings import Preparation
 from mqdist.storage.bars import Tile
 from mqdist.storage.cache import Cache
 from mqdist.storage.digest import digest
 
 # For each asset: days that have bars, their summed coverage, days that reach `min_coverage`,
-# days that are usable, and days that are fitted.
-TRADED, COVERAGE, COVERED, USABLE, FITTED = range(5)
+# and days that are usable.
+TRADED, COVERAGE, COVERED, USABLE = range(4)
 
 
 class BarBlock(NamedTuple):
@@ -49,14 +50,21 @@ class Frozen(NamedTuple):
         return Frozen(self.has[assets], constants, self.loading[assets], self.beta[assets])
 
 
+class Entry(NamedTuple):
+    """A group's normalised series in one block."""
+
+    key: str
+    fingerprints: list[str]  # of each asset alone
+    days: Array  # (asset, day): whether it has a whole window of lags
+
+
 class Prepared(NamedTuple):
     constants: Constants
     loading: Array
     beta: Array
     refitted: Array
     tally: Array
-    # For each block with fitted days: its cache entry, and each asset's own fingerprint.
-    blocks: dict[int, tuple[str, list[str]]]
+    blocks: dict[int, Entry]  # those with fitted days
     used: set[str]
 
 
@@ -65,6 +73,7 @@ class Group:
     blocks: dict[int, BarBlock]
     parents: Array  # (asset, parent): rows of a block's `factors`, padded with −1
     settings: Preparation
+    lags: int
     cache: Cache
     frozen: Frozen | None
     drift: float
@@ -132,10 +141,10 @@ class Group:
 
     def _normalise(
         self, inputs: dict[int, list[str]], loading: Array
-    ) -> tuple[Array, Array, dict[int, tuple[str, list[str]]]]:
+    ) -> tuple[Array, Array, dict[int, Entry]]:
         count, minutes = len(self.parents), next(iter(self.blocks.values())).trading.shape[1]
         numbers, blocks = list(self.blocks), list(self.blocks.values())
-        sums, tally = np.zeros((count, 6, minutes)), np.zeros((count, 5))
+        sums, tally = np.zeros((count, 6, minutes)), np.zeros((count, 4))
         # How many usable days each asset had before each block.
         before = np.zeros((len(blocks) + 1, count))
         rolling, taken_in, entries = Rolling(count, minutes, self.settings), range(0), {}
@@ -147,7 +156,7 @@ class Group:
                 _fingerprint([inputs[m][a] for m in numbers[first : n + 1]], loading[a], block)
                 for a, first in enumerate(reach)
             ]
-            key = digest(own, block.days)
+            key = digest(own, block.days, block.fitted)
             self.used.add(f"series-{key}")
             if (summary := self._get(f"summary-{key}")) is None:
                 if not taken_in.start <= (start := reach.min()) <= taken_in.stop:
@@ -160,7 +169,7 @@ class Group:
             tally += summary["tally"]
             if block.fitted.any():
                 sums += summary["sums"]
-                entries[numbers[n]] = key, own
+                entries[numbers[n]] = Entry(key, own, summary["days"])
         return sums, tally, entries
 
     def _store(
@@ -172,16 +181,11 @@ class Group:
         if not block.fitted.all():
             series = {name: values.compress(block.fitted, 1) for name, values in series.items()}
         covered = raw.coverage >= self.settings.min_coverage
-        counted = (
-            raw.coverage > 0,
-            raw.coverage,
-            covered,
-            usable_days(raw.r),
-            usable_days(series["r"]),
-        )
+        counted = raw.coverage > 0, raw.coverage, covered, usable_days(raw.r)
         summary = {
             "sums": minute_sums(series["r"], series.get("variance")),
             "tally": np.stack([days.sum(1) for days in counted], axis=1),
+            "days": days_with_a_window(np.isfinite(series["r"]), self.lags),
         }
         # The summary comes second, as it vouches for the series.
         self.cache.put(f"series-{key}", series)

@@ -75,7 +75,7 @@ class StoredSeries:
                 for n in calendar
             }
             own = frozen and frozen.take(group)
-            job = Group(blocks, parents[group], settings, cache, own, drift)
+            job = Group(blocks, parents[group], settings, layout.model.lags, cache, own, drift)
             futures.append(client.submit(job, key=unique_key("prepare")))
         self._groups: list[Prepared] = gathered(futures, "preparation", progress)
 
@@ -85,8 +85,15 @@ class StoredSeries:
             for name in ("loading", "beta", "refitted", "tally")
         )
         self.used = set().union(*(group.used for group in self._groups))
-        reasons = (_why_unfit(row, settings, layout.model.min_days) for row in tally)
-        self.failed = {asset: reason for asset, reason in enumerate(reasons) if reason}
+        usable = np.block([[entry.days for entry in g.blocks.values()] for g in self._groups])
+        self.failed = layout.left_out(
+            usable,
+            {
+                asset: _why_unfit(tally[asset], count, settings, layout.model.min_days)
+                for asset, count in enumerate(usable.sum(1))
+                if count < layout.model.min_days
+            },
+        )
         self._frozen = [digest(*self.constants.take([a])) for a in range(len(tally))]
 
     def squared(self, asset: int) -> bool:
@@ -94,12 +101,14 @@ class StoredSeries:
 
     def fingerprint(self, assets: Sequence[int], blocks: Sequence[int]) -> str:
         places = [self._place[asset] for asset in assets]
-        series = [self._groups[g].blocks[block][1][row] for block in blocks for g, row in places]
+        series = [
+            self._groups[g].blocks[block].fingerprints[row] for block in blocks for g, row in places
+        ]
         return digest(series, [self._frozen[asset] for asset in assets])
 
     def loader(self, assets: Sequence[int], block: int) -> Any:
         entries = [
-            (self._groups[g].blocks[block][0], [self._place[asset][1] for asset in members])
+            (self._groups[g].blocks[block].key, [self._place[asset][1] for asset in members])
             for g, members in groupby(assets, lambda asset: self._place[asset][0])
         ]
         constants = self.constants.take(list(assets))
@@ -122,11 +131,9 @@ def _load(
     return Block(*constants.apply(series["r"], series.get("variance")), days)
 
 
-def _why_unfit(tally: Array, settings: Preparation, min_days: int) -> str:
+def _why_unfit(tally: Array, fitted: int, settings: Preparation, min_days: int) -> str:
     traded, covered, usable = tally[[prepare.TRADED, prepare.COVERED, prepare.USABLE]].astype(int)
     needed = settings.window + min_days
-    if tally[prepare.FITTED] >= min_days:
-        return ""
     if covered < min(needed, 0.8 * traded):
         return (
             f"too sparse: bars in {tally[prepare.COVERAGE] / traded:.0%} of minutes; {covered} of "
@@ -136,4 +143,4 @@ def _why_unfit(tally: Array, settings: Preparation, min_days: int) -> str:
         return "constant: the price never moves, or only with its factors"
     if usable < needed:
         return f"{too_few_days(usable, needed)} (window + min_days)"
-    return too_few_days(int(tally[prepare.FITTED]), min_days)
+    return too_few_days(fitted, min_days)

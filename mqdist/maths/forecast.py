@@ -53,9 +53,3 @@ def _lagged(r: Array, lags: int) -> tuple[Array, Array]:
     x = sliding_window_view(padded, lags, axis=1)[..., ::-1]
     known = np.logical_and.accumulate(np.isfinite(x), axis=-1)
     return np.where(known, x, 0), known
-
-
-def whole_windows(r: Array, lags: int) -> Array:
-    """(day, minute): where every member has a return, and the `lags` returns before it."""
-    known = np.pad(np.isfinite(r).all(0), ((0, 0), (lags, 0)))
-    return np.asarray(sliding_window_view(known, lags + 1, axis=1).all(-1))

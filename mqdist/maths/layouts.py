@@ -9,6 +9,7 @@ import numpy as np
 
 from mqdist.maths.estimator import Array, Equations
 from mqdist.maths.regression.basis import Basis, unknowns_of
+from mqdist.maths.windows import outsiders
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
 from mqdist.schema.session import GROUP_ASSETS
@@ -92,6 +93,11 @@ class Layout:
             "joint": (4, len(self.sources)),
         }[self.model.layout]
         return min(shape[0], len(self.assets)), min(shape[1], len(self.sources))
+
+    def left_out(self, days: Array, failed: dict[int, str]) -> dict[int, str]:
+        """`failed`, and any assets whose (asset, day) mask would starve a joint system."""
+        joint = self.model.layout == "joint"
+        return failed | (outsiders(days, failed, self.model.min_days) if joint else {})
 
     def tiles(self, failed: Mapping[int, str]) -> Iterator[Tile]:
         """Tiles that cover the whole grid, with every equation that needs no `failed` asset."""

@@ -39,7 +39,7 @@ class Process:
         assets: Sequence[str] | None = None,
     ) -> None:
         n, lags = np.size(baseline), np.shape(np.atleast_1d(phi))[-1]
-        self.assets = tuple(assets or (chr(65 + i) if n <= 26 else f"A{i:03}" for i in range(n)))
+        self.assets = tuple(default_names(n) if assets is None else assets)
         if len(set(self.assets)) != n or len(self.assets) != n:
             raise InputError(f"assets needs {n} different names, one for each baseline.")
         cube = (n, n, lags)
@@ -99,6 +99,10 @@ class Process:
             spectral_radius(feedback_matrix(n * ratio**2, cross * ratio, self.correlation))
         )
         return variance
+
+
+def default_names(count: int) -> list[str]:
+    return [chr(ord("A") + n) if count <= 26 else f"A{n:03}" for n in range(count)]
 
 
 def _refuse_explosive(radius: Array) -> None:

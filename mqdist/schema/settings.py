@@ -75,7 +75,7 @@ class Model(Section):
         days = days.astype("datetime64[D]")
         chosen = days <= np.datetime64(self.end or date.max)
         if self.rolling_days and chosen.any():
-            chosen &= days > days[chosen][-1] - self.rolling_days
+            chosen &= days > days[chosen][-1] - np.timedelta64(self.rolling_days, "D")
         return chosen & (days >= np.datetime64(self.start or date.min))
 
     @model_validator(mode="after")

@@ -93,3 +93,17 @@ DECAYS: dict[str, Variable] = {
         ),
     ).items()
 }
+
+# The constants of the preparation, which a published run records for each target.
+PER_TARGET = {
+    "profile": "Intraday profile that the second normalisation divides by",
+    "mean_return": "Mean that martingalisation removes",
+    "autocorrelation": "Lag-1 autocorrelation that martingalisation removes",
+    "scale": "Standard deviation that the returns are last divided by",
+    "squared": "Whether the observed variance is the squared return",
+    "frozen_on": "Last day that the constants have seen",
+}
+EXPOSURES = {
+    "beta": "Exposure of raw returns to the factor, made orthogonal to earlier factors",
+    "loading": "Weight of the factor's own returns in the residual",
+}

@@ -91,6 +91,9 @@ class Runs:
                 _delete(folder)
             raise
         expired = [old for old in runs if not old.backfill][: -keep if keep else 0]
+        if keep and run.backfill:  # it replaces an earlier back-fill of its date
+            same = (True, run.settings, run.as_of)
+            expired += [old for old in runs[:-1] if (old.backfill, old.settings, old.as_of) == same]
         (self.store / INDEX).write_json({"runs": [asdict(r) for r in runs if r not in expired]})
         for old in expired:
             try:

@@ -179,3 +179,13 @@ def test_bad_series_are_refused(series):
     ]:
         with pytest.raises(InputError, match=message):
             mqdist.fit(bad)
+
+
+def test_labels_of_any_kind_and_order(series):
+    pair = series.isel(asset=[0, 1])
+    expected = mqdist.fit(pair, lags=5, layout="factor", factors="A")
+    shuffled = pair.isel(day=slice(None, None, -1), minute=np.random.default_rng(0).permutation(60))
+    shuffled = shuffled.assign_coords(asset=[7, 5], day=shuffled["day"].dt.date)
+    kernels = mqdist.fit(shuffled, lags=5, layout="factor", factors=[7])
+    np.testing.assert_array_equal(kernels["K"].sel(target=5, source=7), expected["K"][1, 0])
+    assert kernels.mq.forecast(shuffled, assets=5)["sources"].item() == "7"

@@ -111,3 +111,9 @@ def test_an_unfinished_climb_is_reported(monkeypatch):
     )
     assert kernels["status"][0, 1].item().startswith("not converged")
     assert np.isfinite(kernels["phi"]).all()
+
+
+def test_mostly_zero_returns_are_flagged():
+    series = mqdist.simulate(mild(1), days=100, seed=0)[["r"]]
+    kernels = mqdist.fit((series / 1.5).round(), method="likelihood", lags=10)
+    assert kernels["status"].item() != "ok"

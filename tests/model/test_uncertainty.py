@@ -55,12 +55,15 @@ def test_bands_cover_the_truth(repeats):
     assert not {name: share for name, share in coverage.items() if not 0.90 <= share <= 0.98}
 
 
-def test_one_in_twenty_null_effects_is_flagged():
+@pytest.mark.parametrize(("method", "assets"), [("weighted", 32), ("likelihood", 24)])
+def test_one_in_twenty_null_effects_is_flagged(method, assets):
     paths = [
-        mqdist.simulate(mild(1, lags=50), days=250, dof=7, seed=seed)["r"] for seed in range(32)
+        mqdist.simulate(mild(1, lags=50), days=250, dof=7, seed=seed)["r"] for seed in range(assets)
     ]
-    series = xr.concat(paths, "asset").assign_coords(asset=list(map(str, range(32)))).to_dataset()
-    kernels = mqdist.fit(series)
+    series = (
+        xr.concat(paths, "asset").assign_coords(asset=list(map(str, range(assets)))).to_dataset()
+    )
+    kernels = mqdist.fit(series, method=method)
     table = kernels.mq.sums()
     flagged = (table["p"] < 0.05).groupby([table["effect"], table["kind"]]).mean()
     assert flagged["cross"].between(0.03, 0.07).all(), flagged

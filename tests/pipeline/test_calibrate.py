@@ -43,6 +43,7 @@ def test_a_run_opens_with_plain_xarray_and_records_its_origin(tmp_path, client):
     assert (kernels["status"] == "ok").all() and (kernels["days"] == 30).all()
     assert plain.attrs["format_version"] == 1 and plain.attrs["last_day"] == "2013-02-26"
     assert json.loads(plain.attrs["settings"])["prepare"]["window"] == 10
+    assert kernels.where(kernels["status"] == "ok")["phi"].notnull().all()
     # `k` and `K` share a folder where file names ignore case.
     chunks = [str(file).lower() for file in folder.glob("*/c.*")]
     assert len(set(chunks)) == len(chunks)
@@ -116,6 +117,22 @@ def test_one_factor_is_recovered_for_a_stock_that_delists(tmp_path, client, meth
     np.testing.assert_allclose([cell["phi_sum"], cell["phi_self_sum"]], [0.2, 0.3], atol=0.025)
 
 
+def test_joint_leaves_out_assets_that_would_starve_it(tmp_path, client):
+    bars = simulated_bars(5, days=200)
+    for prices in bars.data_vars.values():
+        prices[3, 60:] = prices[4, :160] = np.nan
+    kernels = mqdist.calibrate(catalog(tmp_path, bars, model={"layout": "joint"}), client=client)
+    assert (kernels["days"][:3, :3] == 180).all()
+    assert all("in common" in status for status in kernels["status"].values[0, 3:])
+
+
+def test_a_run_without_any_kernel_is_not_published(tmp_path, client):
+    path = catalog(tmp_path, 100 + 0 * simulated_bars(2, days=50))
+    with pytest.raises(InputError, match=r"No asset can be fitted\. A: constant"):
+        mqdist.calibrate(path, client=client)
+    assert not list(tmp_path.glob("store/runs/*"))
+
+
 def test_a_catalog_chooses_pairs_dates_and_terms(tmp_path, client):
     model = {"pairs": [["A", "C"]], "start": "2013-06-03", "end": "2013-08-30", "terms": ["hawkes"]}
     kernels = mqdist.calibrate(catalog(tmp_path, simulated_bars(), model=model), client=client)
@@ -130,10 +147,10 @@ def test_a_catalog_chooses_pairwise_martingalisation(tmp_path, client):
     r[1] += 0.6 * r[0].shift(minute=1, fill_value=0).values
     options = {"prepare": {"martingalise": "pair"}, "model": {"method": "paper", "smooth": False}}
     published = mqdist.calibrate(catalog(tmp_path, bars_with(r), **options), client=client)
-    series = mqdist.prepare(bars_with(r), window=20, method="paper", martingalise="none")
     with_it, without = (
-        mqdist.fit(series, lags=5, method="paper", smooth=False, pairwise_martingale=pairwise)["K"]
-        for pairwise in (True, False)
+        mqdist.fit(series, lags=5, method="paper", smooth=False)["K"]
+        for how in ("pair", "none")
+        for series in [mqdist.prepare(bars_with(r), window=20, method="paper", martingalise=how)]
     )
     assert abs(published["K"] - with_it).max() < abs(published["K"] - without).max() / 10
 

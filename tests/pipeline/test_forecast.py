@@ -73,9 +73,9 @@ def test_a_stocks_forecast_includes_its_factor(tmp_path, client):
     r[1] += 2 * r[0].values
     model = {"layout": "factor", "factors": ["A"]}
     path = catalog(tmp_path, bars_with(r), model=model, prepare={"window": 200})
-    forecast = mqdist.calibrate(path, client=client).mq.forecast(
-        mqdist.open_bars(tmp_path / "store")
-    )
+    kernels, bars = mqdist.calibrate(path, client=client), mqdist.open_bars(tmp_path / "store")
+    forecast = kernels.mq.forecast(bars)
+    assert kernels.sel(source="A").mq.forecast(bars, assets="B").equals(forecast.sel(asset=["B"]))
     np.testing.assert_allclose(forecast["factors"][1], 4 * forecast["variance"][0], rtol=0.02)
     np.testing.assert_allclose((r**2 / forecast["variance"]).mean(["day", "minute"]), 1, atol=0.05)
 
@@ -111,5 +111,7 @@ def test_unsuitable_data_are_refused(kernels, bars):
     ]:
         with pytest.raises(InputError, match=message):
             kernels.mq.forecast(data)
+    with pytest.raises(InputError, match="no kernels for 'typo'"):
+        kernels.mq.forecast(bars, partners={"typo": "B"})
     with pytest.raises(InputError, match="0 after"):
         mqdist.evaluate(kernels, bars.isel(day=slice(1000)))

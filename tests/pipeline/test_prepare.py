@@ -22,7 +22,7 @@ def bars():
 def test_equals_the_plain_twin(bars, method):
     series = mqdist.prepare(bars, window=20, method=method)
     for asset in (0, 17):
-        prices = bars[FIELDS].to_array().values[:, asset]
+        prices = bars[FIELDS].to_dataarray().values[:, asset]
         r, variance = twins.prepare(prices, 20, include_today=method == "paper")
         np.testing.assert_allclose(series["r"][asset], r, atol=1e-3)
         np.testing.assert_allclose(series["variance"][asset], variance, rtol=1e-5)

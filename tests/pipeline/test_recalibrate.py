@@ -144,3 +144,39 @@ def test_stored_moments_keep_to_their_budget(tmp_path, client, bars):
         assert sizes[-1] <= 1e9 * gb
         assert_same(results[0], results[-1])
     assert sizes[0] > sizes[1] > sizes[2] == 0
+
+
+def test_a_rolling_window_moves_through_a_block_in_which_a_group_has_no_bars(
+    tmp_path, client, bars
+):
+    path = catalog(
+        tmp_path / "main",
+        bars.isel(day=slice(470)),
+        model={"rolling_days": 250, "assets": ["A", "R"]},
+    )
+    calibrated(path, client)
+    add(path, bars.isel(day=[470]))
+    assert_same(from_scratch(path, client), calibrated(path, client)[0])
+
+
+def test_other_assets_touch_neither_a_selections_window_nor_its_history(tmp_path, client, bars):
+    def chosen(*assets):
+        path = catalog(tmp_path, model={"assets": assets, "rolling_days": 60})
+        return mqdist.calibrate(path, client=client).attrs["run"]
+
+    catalog(tmp_path, bars.isel(asset=[0, 3], day=slice(100)))
+    first = chosen("A")
+    mqdist.write_bars(bars.isel(asset=[3], day=slice(100, 300)), tmp_path / "store")
+    assert chosen("A") == first != chosen("D")
+    assert mqdist.open_history(tmp_path / "store", first)["target"].values.tolist() == ["A"]
+
+
+def test_backfills_outlive_retention_and_are_redone_only_for_changed_bars(tmp_path, client, bars):
+    path = catalog(tmp_path, bars.isel(asset=[0], day=slice(200)), run={"keep": 1})
+    dates = ["2013-04-30", mqdist.calibrate(path, client=client).attrs["last_day"]]
+    first = mqdist.backfill(path, dates, client=client)["run"].values
+    add(path, bars.isel(asset=[0], day=[200]))
+    mqdist.calibrate(path, client=client)
+    assert mqdist.open_history(tmp_path / "store")["run"].values[:2].tolist() == first.tolist()
+    assert mqdist.backfill(path, dates, client=client)["run"].values[0] == first[0]
+    assert len(list(tmp_path.glob("store/runs/*"))) == 3

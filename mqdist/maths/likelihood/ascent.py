@@ -7,7 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from mqdist.maths.estimator import OK, Array, Block, Equations, Estimate, Total
-from mqdist.maths.likelihood.densities import log_likelihood, starting_tail, tail_step
+from mqdist.maths.likelihood.densities import (
+    HEAVIEST_TAIL,
+    log_likelihood,
+    starting_tail,
+    tail_step,
+)
 from mqdist.maths.likelihood.forms import DECAY_SPREAD, Decaying, ShapeFree
 from mqdist.maths.regression.basis import Basis, columns_of
 from mqdist.maths.regression.inference import describe
@@ -21,6 +26,7 @@ MAX_PASSES = 60
 # Stop when a step promises less than this: every estimate is then within 0.2 standard errors.
 LEAST_GAIN = 0.02
 SECANTS = 5
+DEGENERATE = 'dof is on its bound, as when many returns are zero: try distribution = "poisson"'
 
 
 @dataclass
@@ -46,10 +52,11 @@ def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
     student = model.distribution == "student" or (model.distribution is None and total.squared)
     with np.errstate(invalid="ignore", divide="ignore"):
         tails = starting_tail(pilot, start)
+    weighted = describe(start, inverse @ pilot.score_covariance @ inverse, status, pilot, bases)
     form: ShapeFree | Decaying = ShapeFree(bases)
     if model.form != "basis":
         form = Decaying(model, members)
-        start = form.nearest(describe(start, inverse, status, pilot, bases), start[:, 0])
+        start = form.nearest(weighted, start[:, 0])
     points = [
         Point(np.r_[start[n], tails[n]], np.zeros(start.shape[1] + 1), status[n, form.member] == OK)
         for n in range(count)
@@ -65,7 +72,12 @@ def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
     found = _report(points, form, status, pilot, student)
     for n in climbing:
         status[n, status[n] == OK] = f"not converged in {MAX_PASSES} passes"
-    return found | {"status": status}
+    for n in np.flatnonzero(found["dof"] <= (1 + 1e-6) / HEAVIEST_TAIL).tolist():
+        status[n, status[n] == OK] = DEGENERATE
+    # A few extreme minutes carry much of the likelihood's information on an absent effect, and
+    # its own tests reject far too often. The pilot's weights bound every minute's share.
+    tests = {name: values for name, values in weighted.items() if name.endswith("_p")}
+    return found | tests | {"status": status}
 
 
 def _on_squared_returns(contribution: Contribution, block: Block) -> Array:
@@ -142,15 +154,13 @@ def _report(
     joint = np.array([np.broadcast_to(point.covariance, square) for point in points])
     parameters, tail, covariance = parameters[:, :-1], parameters[:, -1], joint[:, :-1, :-1]
     if isinstance(form, ShapeFree):
-        found = describe(parameters, covariance, status, pilot, form.bases)
+        found = describe(parameters, covariance, status, pilot, form.bases, tested=False)
     else:
         each = []
         for n in range(len(points)):
             one, (bases, theta, jacobian) = slice(n, n + 1), form.linearise(parameters[n])
             spread = jacobian @ covariance[one] @ jacobian.T
-            each.append(
-                describe(theta[None], spread, status[one], pilot[one], bases, any_shape=False)
-            )
+            each.append(describe(theta[None], spread, status[one], pilot[one], bases, tested=False))
         found = {name: np.concatenate([e[name] for e in each]) for name in each[0]}
         found |= form.decays(parameters, covariance)
     dof = 1 / tail if student else np.full(len(tail), np.nan)

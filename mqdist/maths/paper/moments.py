@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
-from numpy.lib.stride_tricks import sliding_window_view
 
 from mqdist.maths.estimator import Array, Block, Equations
 from mqdist.maths.paper.martingale import Predictor
 from mqdist.maths.regression.simd import LANES, TILE, aligned, gram_tile, multiply
+from mqdist.maths.windows import whole_windows
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def _entries(members: int, lags: int) -> int:
 
 def _add_days(r: Array, variance: Array | None, lags: int, group: Array, sums: Array) -> None:
     present = np.isfinite(r).all(0)
-    whole = np.asarray(sliding_window_view(present, lags + 1, axis=-1).all(-1))
+    whole = whole_windows(present, lags)[:, lags:]
     r = np.where(present, r, 0)
     weights = [np.ones_like(r[0]), *(r[a] * r[b] for a, b in products(len(r)))]
     if variance is not None:

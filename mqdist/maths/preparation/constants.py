@@ -40,13 +40,13 @@ def minute_sums(r: Array, variance: Array | None) -> Array:
 
 
 class Constants(NamedTuple):
-    """With x = r / profile − mean, the prepared return is (x(t) − autocorrelation·x(t−1)) / scale.
+    """The prepared return is (x(t) − autocorrelation·x(t−1)) / scale, for x = r / profile − mean.
 
     The first axis of each is the asset.
     """
 
     profile: Array  # (asset, minute): the rms volatility left by the first normalisation
-    mean: Array
+    mean_return: Array
     autocorrelation: Array
     scale: Array
     squared: Array  # whether the variance is the square of the prepared return
@@ -81,12 +81,16 @@ class Constants(NamedTuple):
     def drift(self, other: Self) -> Array:
         """The rms change that using `other` would make to each asset's prepared returns."""
         level = np.log(self.profile * self.scale[:, None] / (other.profile * other.scale[:, None]))
-        shifts = (self.mean - other.mean) ** 2 + (self.autocorrelation - other.autocorrelation) ** 2
+        shifts = (self.mean_return - other.mean_return) ** 2 + (
+            self.autocorrelation - other.autocorrelation
+        ) ** 2
         return np.sqrt((level**2).mean(1) + shifts) + (self.squared != other.squared)
 
     def apply(self, r: Array, variance: Array | None) -> tuple[Array, Array | None]:
         """Finish normalised series. The variance stays None if it is r² for every asset."""
-        numbers = (np.asarray(x, np.float32) for x in (self.mean, self.autocorrelation, self.scale))
+        numbers = (
+            np.asarray(x, np.float32) for x in (self.mean_return, self.autocorrelation, self.scale)
+        )
         inverse = (1 / self.profile).astype(np.float32)
         prepared = _martingalise(r, inverse, *numbers)
         if self.squared.all():

@@ -19,17 +19,13 @@ def describe(
     moments: Moments,
     bases: Sequence[Basis],
     *,
-    any_shape: bool = True,
+    tested: bool = True,
 ) -> Estimate:
-    """The estimate of equations that share their `bases`.
-
-    With `any_shape`, tests also look for kernels whose sum is zero, which needs a covariance of
-    full rank.
-    """
-    columns, freedom = columns_of(bases), moments.scalar(gram.FREEDOM)
+    """The estimate of equations that share their `bases`. Without `tested`, p-values are NaN."""
+    columns, freedom = columns_of(bases), np.where(tested, moments.scalar(gram.FREEDOM), np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         members = [
-            _member(theta, covariance, basis, part, freedom, any_shape)
+            _member(theta, covariance, basis, part, freedom)
             for basis, part in zip(bases, columns, strict=True)
         ]
     estimate = {name: np.stack([m[name] for m in members], axis=1) for name in members[0]}
@@ -63,10 +59,9 @@ def _errors(maps: Array, covariance: Array) -> Array:
 
 
 def _member(
-    theta: Array, covariance: Array, basis: Basis, columns: Columns, freedom: Array, any_shape: bool
+    theta: Array, covariance: Array, basis: Basis, columns: Columns, freedom: Array
 ) -> Estimate:
     def test(part: slice, main: Array, shapes: Array) -> Array:
-        shapes = shapes if any_shape else shapes[:, :0]
         return _no_effect(theta[:, part], covariance[:, part, part], main, shapes, freedom)
 
     lags, products = np.arange(basis.lags), columns.products
