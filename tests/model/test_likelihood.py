@@ -10,7 +10,7 @@ from mqdist.maths.likelihood.densities import log_likelihood
 from mqdist.maths.likelihood.forms import Decaying, ShapeFree
 from mqdist.maths.regression.basis import Basis
 from mqdist.maths.regression.moments import Contribution, Moments
-from mqdist.maths.regression.scoring import POISSON, SOFT_FLOOR
+from mqdist.maths.regression.scoring import FLOOR_SHARE, POISSON, SOFTNESS
 from mqdist.schema.settings import Model
 from tests import twins
 from tests.support import mild, pair_equations, relative_error
@@ -21,7 +21,8 @@ LAGS = 8
 def plain_log_likelihood(r, form, parameters, dof):
     bases, theta, _ = form.linearise(parameters)
     g = np.concatenate([twins.features(day, *bases) @ theta for day in r.swapaxes(0, 1)])
-    h, x = (g + np.sqrt(g**2 + 4 * SOFT_FLOOR**2)) / 2, r[0, :, LAGS:].ravel()
+    floor = FLOOR_SHARE * (twins.pilot(r, LAGS).ravel() - 0.2)
+    h, x = (g + floor + np.hypot(g - floor, SOFTNESS + floor / 5)) / 2, r[0, :, LAGS:].ravel()
     if dof == POISSON:
         return (x**2 * np.log(h / x**2) + x**2 - h).sum()
     return stats.t.logpdf(x, dof, scale=np.sqrt(h * (dof - 2) / dof)).sum()

@@ -69,3 +69,5 @@ def test_one_in_twenty_null_effects_is_flagged(method, assets):
     assert flagged["cross"].between(0.03, 0.07).all(), flagged
     assert flagged["own", "hawkes"] == flagged["own", "zumbach"] == 1
     assert len(kernels.mq.links(top=None)) <= 2
+    covered = (abs(kernels["phi"]) < 1.96 * kernels["phi_se"]).values[~np.eye(assets, dtype=bool)]
+    assert 0.90 <= covered.mean() <= 0.98

@@ -56,14 +56,14 @@ def accumulate(
         if minutes == 0:
             continue
         observed = bank[slots[0], day, VARIANCE]
+        pilot_weights(bank, slots, day, present, weight)
         if dof == PILOT:
-            pilot_weights(bank, slots, day, present, weight)
             fill_design(design, weight, bank, returns, slots, day, filters, member_taps, product)
             for t in range(width):
                 response[t] = weight[t] * observed[t]
         else:
             fill_design(design, present, bank, returns, slots, day, filters, member_taps, product)
-            reweigh(design, theta, dof, observed, present, scalars[LOG_VARIANCE:SCALARS])
+            reweigh(design, theta, dof, observed, present, weight, scalars[LOG_VARIANCE:SCALARS])
         today = daily[days]
         _gram(design, today, bank, slots[:2], day + 1)
         for n in range(size):

@@ -4,18 +4,27 @@ import numpy as np
 
 from mqdist.maths.compiled import compiled
 from mqdist.maths.estimator import Array
+from mqdist.maths.regression.features import PILOT_FLOOR
 from mqdist.maths.regression.simd import multiply
 
 # A positive `dof` means Student shocks. These two values choose the other weights.
 PILOT, POISSON = -1.0, 0.0
 
-# The variance is h = (g + √(g² + 4·SOFT_FLOOR²)) / 2 for the model's g: positive, and close to g.
-SOFT_FLOOR = 0.005
+# The variance is a smooth maximum of the equation's value and a floor, which is this share of what
+# past returns add to the pilot. Without it, the fit could drive the variance of a few extreme
+# minutes towards zero, and they would carry most of the information.
+FLOOR_SHARE, SOFTNESS = 0.3, 0.01
 
 
 @compiled
 def reweigh(
-    design: Array, theta: Array, dof: float, observed: Array, present: Array, terms: Array
+    design: Array,
+    theta: Array,
+    dof: float,
+    observed: Array,
+    present: Array,
+    pilot_weight: Array,
+    terms: Array,
 ) -> None:
     """Scale the features by the root of the information, and write the working response.
 
@@ -31,15 +40,17 @@ def reweigh(
     h, weight, pull = np.empty(width), np.empty(width, np.float32), 0.0
     for t in range(width):
         g, y = np.float64(linear[t]), np.float64(observed[t])
-        root = np.sqrt(g * g + 4 * SOFT_FLOOR**2)
-        h[t] = (g + root) / 2
-        # Both are with respect to log h, whose derivative in g is 1 / root.
+        floor = FLOOR_SHARE * (1 / pilot_weight[t] - PILOT_FLOOR) if present[t] > 0 else 0.0
+        root = np.sqrt((g - floor) ** 2 + (SOFTNESS + floor / 5) ** 2)
+        h[t] = (g + floor + root) / 2
+        slope = (h[t] - floor) / (root * h[t])  # of log h in g
+        # Both are with respect to log h.
         if dof == POISSON:
             score, spread = y - h[t], np.sqrt(h[t])
         else:
             score = ((dof + 1) * y / ((dof - 2) * h[t] + y) - 1) / 2
             spread = np.sqrt(dof / (dof + 3) / 2)
-        weight[t] = present[t] * spread / root
+        weight[t] = present[t] * spread * slope
         response[t] = weight[t] * g + present[t] * score / spread
         pull += present[t] * score
     terms[2] += pull
