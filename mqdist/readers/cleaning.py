@@ -156,10 +156,9 @@ class Cleaner:
                     self.findings.feed_errors.append((rows.close[run.start - 1], rows[run]))
         return rows.where(keep)
 
-    def fill(self, rows: Rows) -> None:
-        """Put sorted, distinct rows on the grid."""
+    def fill(self, rows: Rows, cell: NDArray[np.int64], minute: NDArray[np.int64]) -> None:
+        """Put sorted, distinct rows in their `place` on the grid."""
         session, days = self.session, len(self.grid.days)
-        cell, minute = self.place(rows)
         slot = minute - session.first_minute
         if session.bar_minutes > 1 and len(rows):
             slot //= session.bar_minutes
@@ -178,7 +177,7 @@ class Cleaner:
             inside &= self.trading[cell % days, slot.clip(0, session.bars - 1)]
         stale = (rows.close == previous) & ~(rows.high > rows.low) & (rows.open == previous)
         self.count("stale", cell[stale & inside])
-        chosen = slice(None) if inside.all() else np.flatnonzero(inside)
+        chosen = slice(None) if inside.all() else inside
         self.count("bars", cell[chosen])
         position = (cell * session.bars + slot)[chosen]
         for into, values in zip(self.grid.prices, rows.prices, strict=True):

@@ -130,13 +130,13 @@ class Converter:
 
         order = stable_order(rows.asset)
         rows, aware = rows[order], aware[order]
-        same_asset = np.diff(rows.asset) == 0
-        steps = np.diff(rows.time) * same_asset
-        self._falling += int(np.count_nonzero(steps < 0) - 3 * np.count_nonzero(steps > 0))
+        same_asset = rows.asset[1:] == rows.asset[:-1]
+        back, forth = _steps(rows.time, same_asset)
+        self._falling += int(np.count_nonzero(back) - 3 * np.count_nonzero(forth))
         descending = self._falling > 0
         rows = self._in_utc(rows, aware, descending)
-        steps = np.diff(rows.time) * same_asset
-        rows.flags[1:][steps > 0 if descending else steps < 0] |= UNSORTED
+        back, forth = _steps(rows.time, same_asset)
+        rows.flags[1:][forth if descending else back] |= UNSORTED
         rows = self._checked(self._on_clock(rows, descending), names)
         junk = np.r_[junk, [line for line, _ in batch.unreadable]].astype(np.int64)
         return names, spacing.thinned(_with_junk(rows, junk), descending)
@@ -274,6 +274,11 @@ class Converter:
 
         self.notes.add("rejected bars", map(note, np.flatnonzero(bad)), int(bad.sum()))
         return rows
+
+
+def _steps(time: NDArray[np.int64], among: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], ...]:
+    """Which steps from row to row go back in time, and which forth."""
+    return (time[1:] < time[:-1]) & among, (time[1:] > time[:-1]) & among
 
 
 def _with_junk(rows: Rows, lines: NDArray[np.int64]) -> Rows:

@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from typing import IO, Any
 
@@ -30,7 +30,7 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 def splits_at_newlines(head: bytes, source: Source) -> bool:
     """Whether the byte of a line feed, and only that, ends a line."""
     ascii_like = "\n,".encode(source.encoding or encoding_of(head)).endswith(b"\n,")
-    return ascii_like and not re.search(rb"\r[^\n]", head)
+    return ascii_like and not (b"\r" in head and re.search(rb"\r[^\n]", head))
 
 
 def text_table(opener: Opener, source: Source) -> Table | None:
@@ -46,7 +46,7 @@ def text_table(opener: Opener, source: Source) -> Table | None:
     western = as_bytes and not source.encoding and encoding in ("utf-8", "cp1252")
     stated = None if western else encoding
     text = tidied(_decoded(head, stated))
-    lines = io.StringIO(text, newline=None).read().split("\n")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     if (dialect := dialect_of(lines if whole else lines[:-1], source)) is None:
         return None
     facts = {"encoding": encoding, "separator": repr(dialect.separator)}
@@ -91,6 +91,8 @@ def _decoded(chunk: bytes, encoding: str | None) -> str:
     """Without an encoding, UTF-8 where the bytes are that and cp1252 where they are not."""
     if encoding:
         return chunk.decode(encoding, "replace")
+    with suppress(UnicodeDecodeError):
+        return chunk.decode()
     escaped = chunk.decode("utf-8", "surrogateescape")
     return re.sub(
         "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), escaped

@@ -91,10 +91,10 @@ def cells_of(line: str, separator: str, wrapped: bool = False) -> Row:
 
 
 def _holds_bar(row: Row) -> bool:
-    time = next((i for i, cell in enumerate(row[:50]) if could_be_time(cell)), None)
-    return time is not None and any(
-        kind_of(cell) == "number" for i, cell in enumerate(row[:50]) if i != time
-    )
+    for i, cell in enumerate(row[:50]):
+        if could_be_time(cell):
+            return "number" in map(kind_of, row[i + 1 : 50] + row[:i])
+    return False
 
 
 def _holds_number(row: Row) -> bool:
@@ -151,7 +151,7 @@ def _separator(lines: Sequence[str], source: Source) -> tuple[str, bool]:
         mixed = sum(bool(_MIXED.search(cell)) for row in bars for cell in row)
         return len(bars) > len(lines) // 2, len(bars) + sum(map(_holds_number, rows)) - mixed
 
-    wrappings = (False, True) if any(line.startswith('"') for line in lines) else (False,)
+    wrappings = (False, True) if any(line.startswith('"') for line in lines[-2:]) else (False,)
     separators = [source.separator] if source.separator else SEPARATORS
     options = [(s, w) for w in wrappings for s in separators if any(s in line for line in lines)]
     scores = {option: score(option) for option in options or [(separators[0], False)]}

@@ -18,7 +18,7 @@ def bar_seconds(
     `trades` says that the one price column is named as those of trades are.
     """
     # Rows out of order may be those of an asset that no column names.
-    ordered = np.all((np.diff(time) >= 0) | (np.diff(asset) != 0))
+    ordered = np.all((time[1:] >= time[:-1]) | (asset[1:] != asset[:-1]))
     order = np.s_[:_EXAMINED_ROWS] if ordered else np.lexsort((time, asset))
     asset, time, close = asset[order], time[order], close[order]
     if len(time) < 2:

@@ -88,7 +88,7 @@ def parse_stamps(column: pa.Array, spelling: Spelling) -> Stamps:
         parsed = pc.strptime(as_text(column), spelling.time_format, "s", error_is_null=True)
         return _from_timestamps(parsed)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-        return _from_numbers(column.fill_null(0).to_numpy(), spelling)
+        return _from_numbers(_filled(column, 0), spelling)
     column = column.cast(pa.string())
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.int64()):
         with suppress(pa.ArrowInvalid):
@@ -128,13 +128,16 @@ def distinct(column: pa.Array) -> tuple[pa.Array, NDArray[np.intp]]:
     if not pa.types.is_dictionary(column.type):
         column = column.dictionary_encode()
     texts = pa.concat_arrays([as_text(column.dictionary), pa.array([""])])
-    which = column.indices.cast(pa.int64()).fill_null(len(texts) - 1)
-    return texts, which.to_numpy()
+    return texts, _filled(column.indices.cast(pa.int64()), len(texts) - 1)
+
+
+def _filled(column: pa.Array, missing: int) -> NDArray[Any]:
+    return (column.fill_null(missing) if column.null_count else column).to_numpy()
 
 
 def _from_timestamps(column: pa.Array) -> Stamps:
     unit = UNITS[column.type.unit]
-    counts = column.cast(pa.int64()).fill_null(np.iinfo(np.int64).min).to_numpy()
+    counts = _filled(column.view(pa.int64()), np.iinfo(np.int64).min)
     valid = (counts >= _EARLIEST // unit) & (counts < _LATEST // unit)
     return Stamps(counts * unit, np.full(len(counts), column.type.tz is not None), valid)
 

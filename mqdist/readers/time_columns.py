@@ -99,7 +99,7 @@ def _candidates(columns: Columns, source: Source) -> tuple[list[int], list[int],
         elif kind == "text" and source.time_format:
             if parse_stamps(pa.array(cells), Spelling(time_format=source.time_format)).valid.any():
                 stamps.append(i)
-        elif kind == "number" and columns.mostly(i, _ROUNDED.fullmatch):
+        elif kind == "number" and all(map(_ROUNDED.fullmatch, cells)):
             continue
         # Serial numbers can look like epochs in seconds, and come before those in finer units.
         elif stamps == [0] and not any(columns.names) and _follows_serial_number(columns, i):

@@ -33,19 +33,32 @@ def _year(zone: str, year: int) -> list[tuple[int, int]]:
     return changes
 
 
+@cache
+def _years(zone: str, first: int, last: int) -> tuple[Times, Times, Times]:
+    at, after = SECOND * np.array([c for y in range(first, last + 1) for c in _year(zone, y)]).T
+    return at, np.r_[after[0], after[:-1]], after
+
+
 def _changes(zone: str, times: Times) -> tuple[Times, Times, Times]:
     """The instants of change around these times, and the offsets before and after each."""
     span = np.array([times.min() - DAY, times.max() + DAY], "datetime64[ns]")
-    first, last = span.astype("datetime64[Y]").astype(int) + 1970
-    at, after = SECOND * np.array([c for y in range(first, last + 1) for c in _year(zone, y)]).T
-    return at, np.r_[after[0], after[:-1]], after
+    return _years(zone, *(span.astype("datetime64[Y]").astype(int) + 1970).tolist())
+
+
+def _by_period(starts: Times, times: Times, *values: Times) -> list[Times]:
+    """For each time, the values of the last period that starts by then."""
+    if (times[1:] >= times[:-1]).all():
+        lengths = np.diff(np.searchsorted(times, starts), append=len(times))
+        return [np.repeat(value, lengths) for value in values]
+    period = np.searchsorted(starts, times, side="right") - 1
+    return [value[period] for value in values]
 
 
 def to_wall(utc: Times, zone: str) -> tuple[Times, NDArray[np.bool_]]:
     """The offsets to add, and which instants lie in the second pass of a repeated hour."""
     at, before, after = _changes(zone, utc)
-    period = np.searchsorted(at, utc, side="right") - 1
-    return after[period], utc < (at + before - after)[period]
+    offset, repeats_until = _by_period(at, utc, after, at + before - after)
+    return offset, utc < repeats_until
 
 
 def to_utc(wall: Times, zone: str) -> tuple[Times, Times]:
@@ -54,11 +67,10 @@ def to_utc(wall: Times, zone: str) -> tuple[Times, Times]:
     That is zero for most times, positive in a repeated hour and negative in a skipped one.
     """
     at, before, after = _changes(zone, wall)
-    period = np.searchsorted(at + np.minimum(before, after), wall, side="right") - 1
-    offset, again = after[period], np.zeros(len(wall), np.int64)
-    unclear = np.flatnonzero(wall < (at + np.maximum(before, after))[period])
-    offset[unclear] = before[period[unclear]]
-    again[unclear] = (before - after)[period[unclear]]
+    # Each change begins two periods: the times that are unclear, and those after them.
+    starts = np.ravel([at + np.minimum(before, after), at + np.maximum(before, after)], "F")
+    offsets, shifts = np.ravel([before, after], "F"), np.ravel([before - after, 0 * at], "F")
+    offset, again = _by_period(np.maximum.accumulate(starts), wall, offsets, shifts)
     return offset, again
 
 

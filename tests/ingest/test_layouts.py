@@ -252,7 +252,7 @@ def test_date_from_the_path(header, line, tmp_path):
     written(tmp_path / "ES_20240308.csv", header, line, BARS[:60])
     written(tmp_path / "ES_2024-03-13.csv", header, line, BARS[60:])
     assert_reads(tmp_path, BARS)
-    with pytest.raises(InputError, match="no column of time stamps"):
+    with pytest.raises(InputError, match="Minute bars need both"):
         read(written(tmp_path / "ES_20240308_20240313.csv", header, line))
 
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 # Large text files are read in parts of this size, and small files in bundles.
 PART_BYTES = 1 << 25
-_BUNDLE_BYTES, _BUNDLE_FILES = 1 << 22, 32
+_BUNDLE_BYTES, _BUNDLE_FILES = 1 << 24, 64
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,11 @@ def _store(
         for code, first in zip(rows.asset[starts].tolist(), firsts, strict=True):
             read.begins[names[code]] = min(first, read.begins.get(names[code], first))
         days = rows.time // DAY
-        order = stable_order(days // BLOCK_DAYS)
-        rows, days = rows[order], days[order]
-        for start, stop in pairwise([*run_starts(days // BLOCK_DAYS), len(rows)]):
-            piece, block = rows[start:stop], int(days[start] // BLOCK_DAYS)
+        blocks = days // BLOCK_DAYS
+        order = stable_order(blocks)
+        rows, days, blocks = rows[order], days[order], blocks[order]
+        for start, stop in pairwise([*run_starts(blocks), len(rows)]):
+            piece, block = rows[start:stop], int(blocks[start])
             name = write_piece(store / PIECES, piece, names, member)
             assets = [names[code] for code in piece.asset[run_starts(piece.asset)]]
             seen = np.flatnonzero(np.bincount(days[start:stop] - block * BLOCK_DAYS))

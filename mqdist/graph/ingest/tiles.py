@@ -55,7 +55,8 @@ def rebuild(
     rows, files = _gather(job, assets, days, pieces)
     cleaner = job.cleaner(days)
     rows = cleaner.plausible(cleaner.distinct(rows))
-    cleaner.fill(rows)
+    cell, minute = cleaner.place(rows)
+    cleaner.fill(rows, cell, minute)
     grid = cleaner.grid
     if job.old is not None:
         keep = np.ones((len(job.assets), len(job.old.days)), bool)
@@ -67,8 +68,9 @@ def rebuild(
             grid = grid.over(old, keep | (old.gridded & ~_covered(grid, old)))
     if not (weekday := np.is_busday(days.astype("datetime64[D]"))).all():
         # A market's Sunday evening would look like a day out of place.
-        rows = rows.where(np.isin(rows.time // DAY, days[weekday]))
-    profile = day_profile(rows, *cleaner.place(rows), len(job.assets))
+        chosen = weekday[cell % len(days)]
+        rows, cell, minute = rows.where(chosen), cell[chosen], minute[chosen]
+    profile = day_profile(rows, cell, minute, len(job.assets))
     notes = _described(cleaner.findings, job, files)
     return Built(grid.save(job.store / TILES, job.assets), notes, profile)
 
@@ -100,7 +102,8 @@ def overwrite(
             cleaner.count("rejected", cleaner.place(rows[bad])[0])
             texts = (f"{bar} has impossible prices; left out." for bar in _named(rows[bad], job))
             notes.add("rejected bars", map(Note, texts), int(bad.sum()))
-        cleaner.fill(cleaner.plausible(rows.where(~bad)))
+        rows = cleaner.plausible(rows.where(~bad))
+        cleaner.fill(rows, *cleaner.place(rows))
     grid = cleaner.grid
     if job.old is not None:
         old = Grid.load(job.store / TILES, job.old, session.bars)

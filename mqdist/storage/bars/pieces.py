@@ -68,7 +68,7 @@ def read_piece(place: Location, wanted: Mapping[str, int]) -> tuple[str, Rows]:
                 columns[name] = into / scale if scale else into
             numbers = np.full(max(codes.values()) + 1, -1, np.int32)
             numbers[list(codes.values())] = [wanted.get(asset, -1) for asset in codes]
-            rows = replace(Rows(**columns), asset=numbers[columns["asset"]])
+            rows = replace(Rows(**columns), asset=numbers.take(columns["asset"]))
             parts.append(rows.where(rows.asset >= 0))
     return member, Rows.join(parts)
 
