@@ -105,6 +105,8 @@ def _candidates(columns: Columns, source: Source) -> tuple[list[int], list[int],
         elif stamps == [0] and not any(columns.names) and _follows_serial_number(columns, i):
             stamps = [i]
         # Prices and volumes can look like times, but come after them.
+        elif kind == "number" and clocks and not named and len(cells[0]) != len("20240308"):
+            continue
         elif kind == "number" and (named or not (stamps or i > 3 or price_name(columns.names[i]))):
             if not dates and (named or len(cells[0]) > 5) and columns.mostly(i, is_date):
                 dates.append(i)

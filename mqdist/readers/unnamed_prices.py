@@ -53,20 +53,20 @@ def single_price(columns: Columns, numeric: Sequence[int], decimal: str, ticks: 
         return {"close": numeric[0]}
     if not ticks or any(columns.names[i] for i in numeric):
         return {}
-    steady = [
-        (not np.any(column % 1), i)
-        for i, column in zip(numeric, values, strict=True)
-        if _moves_as_a_price(column)
-    ]
-    return {"close": min(steady)[1]} if steady else {}
+    steady = {i: v for i, v in zip(numeric, values, strict=True) if _is_steady(v)}
+    # A whole number that never changes is a lot size or a flag, unless a quote lies next to it.
+    price = next((v for v in steady.values() if np.any(v % 1) or np.ptp(v)), None)
+    near = [i for i, v in steady.items() if price is not None and abs(v[0] / price[0] - 1) < 0.01]
+    return {"close": near[0]} if near else {}
 
 
-def _moves_as_a_price(values: NDArray[np.float64]) -> bool:
-    """Sizes jump about, and serial numbers keep rising."""
+def _is_steady(values: NDArray[np.float64]) -> bool:
+    """Sizes jump about, and serial numbers and totals keep rising."""
     if not (values > 0).all():
         return False
     steps = np.diff(np.log(values))
-    return bool(np.mean(abs(steps) < 0.05) > 0.9 and abs(np.sign(steps).mean()) < 0.9)
+    counts = (steps > 0).all() and not np.any(values % 1)
+    return bool(not counts and np.mean(abs(steps) < 0.05) > 0.9)
 
 
 def _includes_a_size(four: Values) -> bool:

@@ -256,6 +256,12 @@ def test_date_from_the_path(header, line, tmp_path):
         read(written(tmp_path / "ES_20240308_20240313.csv", header, line))
 
 
+def test_volume_is_not_taken_for_a_serial_date(tmp_path):
+    path = written(tmp_path / "ES.csv", "time,close,volume", "{t:%T},{c},30{i:03}", BARS[:60])
+    with pytest.raises(InputError, match="no column of time stamps"):
+        read(path)
+
+
 def test_header_that_names_utc(tmp_path):
     path = written(tmp_path / "a.csv", "Gmt time,o,h,l,c", "{u:%F %T},{p}")
     assert_reads(path, BARS, timezone=None)
@@ -293,6 +299,7 @@ def test_prices_without_a_decimal_mark(stamp, scale, keys, tmp_path):
         ("", "{t:%Y%m%d %H%M%S}250,{x},{above},0"),
         ("", "EUR/USD,{t:%Y%m%d %T}.250,{x},{above}"),
         ("", "{e},{x},0.{i}1"),
+        ("", "{t},1,7{i:03},{x},11"),
         ("", "3400000{i:03},{x},0.{i}1,7.5,{e}250,True"),
         ("time,Ask,Bid,AskVolume,BidVolume", "{t},{above},{x},1.5,2.5"),
         ("time,bid,ask,last,volume", "{t},{x},{above},,"),
