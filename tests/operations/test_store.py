@@ -73,8 +73,8 @@ def test_a_damaged_cache_is_rebuilt_or_reported(tmp_path, cluster, undisturbed, 
 
     outcome = project.run("--scheduler", cluster.address)
     if outcome.code:
-        assert (entry, outcome.code) == ("series", 3) and "--full" in outcome.err
-        assert project.run("--scheduler", cluster.address, "--full").code == 0
+        assert (entry, outcome.code) == ("series", 3) and "Run again" in outcome.err
+        assert project.run("--scheduler", cluster.address).code == 0
     assert_same_kernels(project.kernels(), undisturbed.kernels())
 
 
