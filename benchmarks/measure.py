@@ -11,6 +11,7 @@ from typing import NamedTuple
 from mqdist.api.job import Job
 from mqdist.graph.cluster import connected
 from mqdist.schema.catalog import Catalog
+from mqdist.schema.session import GROUP_ASSETS
 from mqdist.schema.settings import Upkeep
 
 
@@ -65,7 +66,8 @@ def _busy(dask_scheduler) -> dict[str, tuple[float, int]]:
 
 def _calibration(catalog: Catalog, workers: int) -> Measured:
     start, catalog = time.perf_counter(), catalog.model_copy(update={"run": Upkeep(keep=1)})
-    few = catalog.model.model_copy(update={"assets": catalog.model.assets[:3]})
+    # One asset from each of three groups, so that every worker takes part.
+    few = catalog.model.model_copy(update={"assets": catalog.model.assets[:48:GROUP_ASSETS]})
     with connected(workers=workers, processes=True) as client:
         with Job(catalog.model_copy(update={"model": few}), client).holding() as job:
             job.calibrate(full=True)

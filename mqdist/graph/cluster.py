@@ -27,6 +27,9 @@ WORKER_TIMEOUT = 600
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
 _EMBEDDED: dict[str, Any] = {
     **{f"distributed.nanny.pre-spawn-environ.{key}": value for key, value in _ALLOCATOR.items()},
+    # The scheduler shares the workers' cores, and nobody watches a dashboard.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],

@@ -24,7 +24,7 @@ from mqdist.schema.settings import Preparation
 
 SAMPLE_DAYS = 64
 # Assumed, where the rest is timed on the spot.
-BYTES_PER_SECOND, TASK_SECONDS, PROCESS_BYTES = 500e6, 2e-3, 350e6
+BYTES_PER_SECOND, TASK_SECONDS, PROCESS_BYTES, SUMS_HELD = 500e6, 2e-3, 350e6, 8
 
 
 def equation_counts(layout: Layout) -> Counter[int]:
@@ -90,7 +90,7 @@ class Cost:
         self._tile = len(largest) * (self._moments / passes + self.run_bytes / self.equations)
         features = 150 * SAMPLE_DAYS * self.minutes * len(np.unique(largest))
         self.worker_bytes = (
-            PROCESS_BYTES + features + 3 * FAN_IN * len(largest) * self._moments / passes
+            PROCESS_BYTES + features + SUMS_HELD * len(largest) * self._moments / passes
         )
 
     def _time_preparation(self) -> float:

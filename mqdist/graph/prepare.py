@@ -79,7 +79,7 @@ class Group:
     drift: float
     used: set[str] = field(default_factory=set)
 
-    def __call__(self) -> Prepared:
+    def prepare(self) -> Prepared:
         frozen, count = self.frozen, len(self.parents)
         inputs = {number: self._inputs(block) for number, block in self.blocks.items()}
         exposure = self._exposure(inputs)

@@ -17,7 +17,7 @@ Contribution = Callable[[Block], Array]
 Load = Callable[[], Block]
 
 SPAN_BLOCKS = 4  # about a year
-FAN_IN = 4
+FAN_IN = 2  # a wider merge keeps more sums waiting in memory
 
 
 class Series(Protocol):

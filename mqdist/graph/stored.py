@@ -1,7 +1,7 @@
 """The store's bars as prepared series: one preparation task for each group of assets."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import groupby
 from typing import Any
 
@@ -40,11 +40,13 @@ class StoredSeries:
         progress: Progress,
     ) -> None:
         self.cache, numbers = cache, block_of(days)
-        calendar = {
-            number: (days[inside].astype(np.int64), bars.trading(days[inside]), fitted[inside])
-            for number in np.unique(numbers).tolist()
-            for inside in [numbers == number]
-        }
+        # Here and in `loader`, equal arrays are one object, which a task then carries only once.
+        calendar, distinct = {}, dict[str, Array]()
+        for number in np.unique(numbers).tolist():
+            inside = numbers == number
+            trading = bars.trading(days[inside])
+            trading = distinct.setdefault(digest(trading), trading)
+            calendar[number] = days[inside].astype(np.int64), trading, fitted[inside]
         self._days = {n: day[chosen] for n, (day, _, chosen) in calendar.items() if chosen.any()}
         self.blocks = list(self._days)
 
@@ -76,7 +78,7 @@ class StoredSeries:
             }
             own = frozen and frozen.take(group)
             job = Group(blocks, parents[group], settings, layout.model.lags, cache, own, drift)
-            futures.append(client.submit(job, key=unique_key("prepare")))
+            futures.append(client.submit(Group.prepare, job, key=unique_key("prepare")))
         self._groups: list[Prepared] = gathered(futures, "preparation", progress)
 
         self.constants = Constants.stack([group.constants for group in self._groups])
@@ -94,6 +96,7 @@ class StoredSeries:
                 if count < layout.model.min_days
             },
         )
+        self._constants_of = lru_cache(32)(lambda *assets: self.constants.take(list(assets)))
         self._frozen = [digest(*self.constants.take([a])) for a in range(len(tally))]
 
     def squared(self, asset: int) -> bool:
@@ -111,7 +114,7 @@ class StoredSeries:
             (self._groups[g].blocks[block].key, [self._place[asset][1] for asset in members])
             for g, members in groupby(assets, lambda asset: self._place[asset][0])
         ]
-        constants = self.constants.take(list(assets))
+        constants = self._constants_of(*assets)
         return partial(_load, self.cache, entries, constants, self._days[block])
 
 
