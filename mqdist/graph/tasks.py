@@ -1,4 +1,4 @@
-"""Small helpers for running work on Dask."""
+"""Submitting work to Dask, and following its progress."""
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
