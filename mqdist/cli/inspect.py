@@ -41,6 +41,8 @@ def describe(file: str, **source_keys: Any) -> str:
                 needed["date_order"] = " or ".join(map(json.dumps, error.orders))
                 source = source.model_copy(update={"date_order": error.orders[0]})
     title = files[0].name + f" (the first of {len(files):,} files)" * (len(files) > 1)
+    if needed:
+        title += f"\nThis preview guesses {' and '.join(needed)}, which the file cannot tell."
     return "\n".join([title, *report, "", *_entry(source, needed, "label" in keys)])
 
 

@@ -39,6 +39,7 @@ def optional(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise InputError(
-            f'This needs {module}. From the mqdist checkout, run: pip install ".[{extra}]"'
+            f'This needs {package}. From the mqdist checkout, run: pip install ".[{extra}]"'
         ) from error
