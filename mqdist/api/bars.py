@@ -18,6 +18,7 @@ from mqdist.graph.ingest.update import Accept
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import GROUP_ASSETS, Session, block_of
 from mqdist.schema.source import Source
+from mqdist.schema.variables import DIMS
 from mqdist.schema.version import STORE_FORMAT
 from mqdist.storage.bars import COUNTS, FIELDS, BarStore, Tile
 from mqdist.storage.bars.manifest import Manifest
@@ -25,7 +26,6 @@ from mqdist.storage.digest import digest
 from mqdist.storage.location import Location
 from mqdist.storage.lock import locked
 
-DIMS = ("asset", "day", "minute")
 Path = str | os.PathLike[str]
 Data: TypeAlias = Path | pd.DataFrame | pd.Series | xr.Dataset
 SessionLike = Session | Mapping[str, Any] | None

@@ -59,7 +59,7 @@ def effects(kernels: xr.Dataset) -> pd.DataFrame:
     # In the joint layout a target has one equation, and its own effect is on the diagonal.
     repeats_own = alone | (kernels.attrs.get("layout") == "joint")
     about = {"target": target, "source": source, "days": kernels["days"].values}
-    about["status"] = kernels["status"].values.astype(object)
+    about["status"] = kernels["status"].values
     frames = []
     for kind in KINDS:
         for own in (False, True)[: 1 if kind == "covariance" else 2]:

@@ -13,11 +13,12 @@ from mqdist.api.effects import as_grid
 from mqdist.api.equations import equation_of, fitted_targets
 from mqdist.api.fitting import fit
 from mqdist.api.forecasting import Replay, Replayed
-from mqdist.api.labels import DIMS, as_names
+from mqdist.api.labels import as_names
 from mqdist.maths.estimator import Array
 from mqdist.maths.forecast import variance_parts
 from mqdist.maths.windows import whole_windows
 from mqdist.schema.errors import InputError
+from mqdist.schema.variables import DIMS
 
 FULL_MODEL = "mqdist"
 LEAST_DAYS, NEWEY_WEST_LAGS = 5, 5

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mqdist.api.effects import as_grid
 from mqdist.api.equations import equation_of, fitted_targets
-from mqdist.api.labels import DIMS, as_names, checked, names_of
+from mqdist.api.labels import as_names, checked, names_of
 from mqdist.api.preparation import trading_of
 from mqdist.api.recorded import constants_of
 from mqdist.maths.estimator import Array
@@ -19,6 +19,7 @@ from mqdist.maths.preparation.returns import Raw, price_fields, raw_series
 from mqdist.maths.preparation.rolling import Rolling
 from mqdist.schema.errors import InputError
 from mqdist.schema.settings import Preparation
+from mqdist.schema.variables import DIMS
 
 
 class Replayed(NamedTuple):

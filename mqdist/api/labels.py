@@ -13,9 +13,8 @@ from mqdist.maths.layouts import Layout
 from mqdist.maths.process import default_names
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import BLOCK_DAYS, block_of
+from mqdist.schema.variables import DIMS
 from mqdist.schema.version import STORE_FORMAT, VERSION
-
-DIMS = ("asset", "day", "minute")
 
 
 def checked(data: xr.Dataset, required: Sequence[str], function: str) -> xr.Dataset:

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mqdist.api.labels import DIMS, calendar_of, checked
+from mqdist.api.labels import calendar_of, checked
 from mqdist.graph.lazy import prepared
 from mqdist.maths.estimator import Array
 from mqdist.maths.preparation.returns import price_fields
 from mqdist.schema.errors import InputError
 from mqdist.schema.settings import Model, Preparation
+from mqdist.schema.variables import DIMS
 
 
 def prepare(bars: xr.Dataset, *, method: str = "weighted", **options: Any) -> xr.Dataset:

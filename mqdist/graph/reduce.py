@@ -23,9 +23,6 @@ FAN_IN = 2  # a wider merge keeps more sums waiting in memory
 class Series(Protocol):
     """Prepared series, wherever they are, cut into numbered blocks of days."""
 
-    @property
-    def blocks(self) -> Sequence[int]: ...
-
     def squared(self, asset: int) -> bool:
         """Whether the asset's observed variance is its squared return."""
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mqdist.graph import prepare
+from mqdist.graph.calls import run_calls
 from mqdist.graph.prepare import BarBlock, Frozen, Group, Prepared
-from mqdist.graph.tasks import gathered, unique_key
 from mqdist.maths.estimator import Array, Block, too_few_days
 from mqdist.maths.layouts import Layout
 from mqdist.maths.preparation.constants import Constants
@@ -63,7 +63,7 @@ class StoredSeries:
         runs = groupby(range(len(layout.assets)), lambda a: tile_of[layout.assets[a]])
         groups = [list(run) for _, run in runs]
         self._place = [(g, row) for g, group in enumerate(groups) for row in range(len(group))]
-        futures = []
+        calls = []
         for group in groups:
             names = [layout.assets[a] for a in group]
             blocks = {
@@ -78,8 +78,8 @@ class StoredSeries:
             }
             own = frozen and frozen.take(group)
             job = Group(blocks, parents[group], settings, layout.model.lags, cache, own, drift)
-            futures.append(client.submit(Group.prepare, job, key=unique_key("prepare")))
-        self._groups: list[Prepared] = gathered(futures, "preparation", progress)
+            calls.append(partial(Group.prepare, job))
+        self._groups: list[Prepared] = list(run_calls(client, calls, "preparation", progress))
 
         self.constants = Constants.stack([group.constants for group in self._groups])
         self.loading, self.beta, self.refitted, tally = (

@@ -26,10 +26,6 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     )
 
 
-def gathered(futures: Sequence[Any], stage: str, progress: Progress) -> list[Any]:
-    return list(in_threads(lambda future: future.result(), futures, 1, stage, progress))
-
-
 def in_threads(
     function: Callable[[Item], Result],
     items: Sequence[Item],

@@ -7,6 +7,7 @@ is published under its `_self` name.
 
 from dataclasses import dataclass, replace
 
+DIMS = ("asset", "day", "minute")  # of bars and series
 LAG, LAGS = ("lag",), ("lag1", "lag2")
 
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import google_crc32c
 import numpy as np
 import zarr
 from zarr.abc.store import Store
@@ -13,6 +12,7 @@ from zarr.core.buffer import Buffer
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from mqdist.schema.errors import StoreError
+from mqdist.storage.digest import is_sealed
 from mqdist.storage.location import Location
 
 
@@ -80,14 +80,11 @@ class CheckedStore(WrapperStore):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Buffer | None:
         content = await self._store.get(key, prototype, byte_range)
-        if key.rpartition("/")[2].startswith("c.") and not (content and _intact(content)):
+        if key.rpartition("/")[2].startswith("c.") and not (
+            content and is_sealed(content.to_bytes())
+        ):
             raise StoreError(
                 f"The chunk {key} of a run is missing or damaged. Open another run (`mqdist runs` "
                 "lists them), or run `mqdist calibrate --full`."
             )
         return content
-
-
-def _intact(content: Buffer) -> bool:
-    data = content.to_bytes()
-    return google_crc32c.value(data[:-4]) == int.from_bytes(data[-4:], "little")

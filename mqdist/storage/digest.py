@@ -1,5 +1,6 @@
-"""Short names for content, by which unchanged work is recognised."""
+"""Short names for content, by which unchanged work is recognised, and checksums."""
 
+import google_crc32c
 import numpy as np
 import xxhash
 
@@ -14,3 +15,13 @@ def digest(*parts: object) -> str:
         else:
             state.update(repr(part).encode() + b"\0")
     return state.hexdigest()
+
+
+def sealed(content: bytes) -> bytes:
+    """The content and its checksum, as Zarr's `crc32c` codec writes them."""
+    return content + google_crc32c.value(content).to_bytes(4, "little")
+
+
+def is_sealed(chunk: bytes) -> bool:
+    # The checksum of any content followed by its own checksum is this constant.
+    return len(chunk) > 4 and google_crc32c.value(chunk) == 0x48674BC7

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mqdist.graph.ingest.calls import run_calls
+from mqdist.graph.calls import run_calls
 from mqdist.graph.ingest.grid import same_session
 from mqdist.graph.ingest.history import left_behind
 from mqdist.graph.ingest.report import IngestReport

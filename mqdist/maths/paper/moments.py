@@ -12,6 +12,7 @@ from numba import njit
 from mqdist.maths.estimator import Array, Block, Equations
 from mqdist.maths.paper.martingale import Predictor
 from mqdist.maths.regression.simd import LANES, TILE, aligned, gram_tile, multiply
+from mqdist.maths.regression.tiles import packed_size, positions, whole_tiles
 from mqdist.maths.windows import whole_windows
 
 
@@ -42,7 +43,7 @@ class Moments:
 
 def group_size(members: int, lags: int, *, squared: bool) -> int:
     weights = 1 + len(products(members)) + (0 if squared else members)
-    return 1 + weights * _entries(members, lags)
+    return 1 + weights * packed_size(_side(members, lags))
 
 
 def products(members: int) -> list[tuple[int, int]]:
@@ -60,17 +61,14 @@ def days_in(sums: Array) -> Array:
 
 def gram_matrices(sums: Array, members: int, lags: int) -> Array:
     """The means of w x xᵀ, as (weight, x, x), from one system's sums over some groups."""
-    tiles = sums[1:].reshape(-1, _entries(members, lags))
-    return _unfold(tiles / tiles[0, 0], 1 + members * (lags + 1))
+    side = _side(members, lags)
+    tiles = sums[1:].reshape(-1, packed_size(side))
+    return np.take(tiles / tiles[0, 0], positions(side), axis=1)
 
 
-def _rows(members: int, lags: int) -> int:
-    """The length of x, padded to whole tiles."""
-    return -(-(1 + members * (lags + 1)) // TILE) * TILE
-
-
-def _entries(members: int, lags: int) -> int:
-    return _rows(members, lags) * (_rows(members, lags) + TILE) // 2
+def _side(members: int, lags: int) -> int:
+    """The length of x."""
+    return 1 + members * (lags + 1)
 
 
 def _add_days(r: Array, variance: Array | None, lags: int, group: Array, sums: Array) -> None:
@@ -87,7 +85,7 @@ def _add_days(r: Array, variance: Array | None, lags: int, group: Array, sums: A
     for w, weight in enumerate(weights):
         np.copyto(padded[:, w, :minutes], weight[:, lags:], where=whole)
     returns = np.ascontiguousarray(r.swapaxes(0, 1), np.float32)
-    x = aligned(_rows(len(r), lags) + TILE, width)
+    x = aligned(whole_tiles(_side(len(r), lags)) + TILE, width)
     for day in np.flatnonzero(whole.any(-1)):
         _add_day(returns[day], padded[day], lags, x[TILE:], x[:TILE], sums[group[day]])
 
@@ -114,14 +112,3 @@ def _add_day(r: Array, weights: Array, lags: int, x: Array, weighted: Array, sum
             for n in range((a + TILE) * TILE):
                 rest[n] += strip[n]
             rest = rest[(a + TILE) * TILE :]
-
-
-@njit(cache=True, nogil=True)
-def _unfold(tiles: Array, size: int) -> Array:
-    grams = np.empty((len(tiles), size, size))
-    for w in range(len(grams)):
-        for a in range(size):
-            start = a // TILE * (a // TILE + 1) // 2 * LANES + a % TILE * TILE
-            for b in range(a + 1):
-                grams[w, a, b] = grams[w, b, a] = tiles[w, start + b // TILE * LANES + b % TILE]
-    return grams

@@ -14,7 +14,6 @@ from mqdist.maths.regression.simd import STRIDE, convolve, multiply
 
 # The rows that `filter_days` gives each day, ahead of the filters of the basis.
 PRESENT, RETURN, VARIANCE, SURPRISE, RECENT = range(5)
-FILTERS = RECENT + 1
 
 # The pilot variance is PILOT_FLOOR + PILOT_OWN·mᵢ + PILOT_OTHERS·mean(mⱼ), with m the row RECENT.
 PILOT_FLOOR, PILOT_OWN, PILOT_OTHERS = 0.2, 0.65, 0.15

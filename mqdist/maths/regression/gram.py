@@ -1,7 +1,6 @@
 """Compiled sums of one equation over one block of days.
 
-A symmetric matrix is kept as the tiles of its lower triangle, row by row. Each day's matrix is
-float32; days are added in float64.
+Matrices are kept as in `tiles`. Each day's is float32; days are added in float64.
 """
 
 import numpy as np

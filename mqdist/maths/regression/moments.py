@@ -12,17 +12,13 @@ from mqdist.maths.regression import gram
 from mqdist.maths.regression.basis import Basis, unknowns_of
 from mqdist.maths.regression.features import RECENT, Filters, filter_days, padded
 from mqdist.maths.regression.scoring import PILOT
-from mqdist.maths.regression.simd import LANES, TILE, aligned
-
-
-def _rows(unknowns: int) -> int:
-    """The features and the response, padded to whole tiles."""
-    return (unknowns // TILE + 1) * TILE
+from mqdist.maths.regression.simd import aligned
+from mqdist.maths.regression.tiles import packed_size, positions, whole_tiles
 
 
 def _matrix_size(unknowns: int) -> int:
-    tiles = _rows(unknowns) // TILE
-    return tiles * (tiles + 1) // 2 * LANES
+    """Of the Gram matrix of the features and the response."""
+    return packed_size(unknowns + 1)
 
 
 def sums_size(unknowns: int, members: int) -> int:
@@ -59,7 +55,10 @@ class Contribution:
         first = filters_of(self.bases[0][0])
         bank = aligned(members + len(sources), days, RECENT + first.edges[2], width)
         returns = aligned(len(bank), days, lags + width)
-        design, daily = aligned(_rows(unknowns), width), aligned(days, _matrix_size(unknowns))
+        design, daily = (
+            aligned(whole_tiles(unknowns + 1), width),
+            aligned(days, _matrix_size(unknowns)),
+        )
 
         def fill(slot: int, asset: int, filters: Filters) -> int:
             r = block.r[asset]
@@ -82,15 +81,6 @@ class Contribution:
         return sums
 
 
-@cache
-def _positions(unknowns: int) -> Array:
-    """Where entry (i, j) of a symmetric matrix lies among its tiles."""
-    index = np.arange(unknowns + 1)
-    i, j = np.maximum.outer(index, index), np.minimum.outer(index, index)
-    tile = (i // TILE) * (i // TILE + 1) // 2 + j // TILE
-    return tile * LANES + i % TILE * TILE + j % TILE
-
-
 @dataclass(frozen=True)
 class Moments:
     """Summed contributions by name. The first axis is the equation."""
@@ -101,27 +91,27 @@ class Moments:
     def __getitem__(self, equations: Array | slice) -> Self:
         return type(self)(self.sums[equations], self.unknowns)
 
-    def _take(self, positions: Array) -> Array:
-        return np.take(self.sums, positions, axis=1)
+    def _take(self, entries: Array) -> Array:
+        return np.take(self.sums, entries, axis=1)
 
     @property
     def matrix(self) -> Array:
         """Σ w x xᵀ, the Yule-Walker matrix."""
-        return self._take(_positions(self.unknowns)[:-1, :-1])
+        return self._take(positions(self.unknowns + 1)[:-1, :-1])
 
     @property
     def vector(self) -> Array:
         """Σ w x σ², the right-hand side."""
-        return self._take(_positions(self.unknowns)[-1, :-1])
+        return self._take(positions(self.unknowns + 1)[-1, :-1])
 
     @property
     def response_squares(self) -> Array:
-        return self._take(_positions(self.unknowns)[-1, -1])
+        return self._take(positions(self.unknowns + 1)[-1, -1])
 
     @property
     def score_covariance(self) -> Array:
         """The covariance of the summed score, clustered by day. NaN without enough days."""
-        outer = self._take(_matrix_size(self.unknowns) + _positions(self.unknowns)[:-1, :-1])
+        outer = self._take(_matrix_size(self.unknowns) + positions(self.unknowns + 1)[:-1, :-1])
         freedom = self.scalar(gram.FREEDOM)
         outer *= (self.scalar(gram.DAYS) / np.where(freedom >= 1, freedom, np.nan))[:, None, None]
         return outer

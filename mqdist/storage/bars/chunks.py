@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import google_crc32c
 import numpy as np
 from numcodecs import blosc
 from numpy.typing import NDArray
 
 from mqdist.schema.errors import StoreError
+from mqdist.storage.digest import is_sealed, sealed
 from mqdist.storage.location import Location
 
 _LEVEL = 5
@@ -43,14 +43,9 @@ def codecs(array: NDArray[Any]) -> list[dict[str, Any]]:
     ]
 
 
-def sealed(content: bytes) -> bytes:
-    return content + google_crc32c.value(content).to_bytes(4, "little")
-
-
 def verified(chunk: bytes | None, place: Location) -> memoryview:
     """The content of a sealed chunk."""
-    # The checksum of any content followed by its own checksum is this constant.
-    if not chunk or len(chunk) <= 4 or google_crc32c.value(chunk) != 0x48674BC7:
+    if not (chunk and is_sealed(chunk)):
         raise damaged(place)
     return memoryview(chunk)[:-4]
 

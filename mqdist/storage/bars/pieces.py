@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mqdist.readers.rows import COLUMNS, Rows, run_starts
 from mqdist.storage.bars import chunks
-from mqdist.storage.digest import digest
+from mqdist.storage.digest import digest, sealed
 from mqdist.storage.location import Location
 
 _SEGMENT_ROWS = 8192
@@ -33,7 +33,7 @@ def write_piece(folder: Location, rows: Rows, assets: Sequence[str], member: str
         sizes = [len(column) for column in columns]
         segments.append(({assets[c]: c for c in codes}, int(stop - start), sizes, scales))
         parts += columns
-    header = chunks.sealed(json.dumps([member, segments]).encode())
+    header = sealed(json.dumps([member, segments]).encode())
     content = b"".join([len(header).to_bytes(4, "little"), header, *parts])
     name = digest(np.frombuffer(content, np.uint8))[:24]
     (folder / name).write(content)

@@ -1,4 +1,4 @@
-"""Running an ingest's tasks, here or on a cluster."""
+"""Running independent calls, here or on a cluster."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -29,7 +29,7 @@ def run_calls(
 
 
 def _on_cluster(client: Any, calls: Sequence[partial[Result]]) -> Generator[Result, None, None]:
-    """Few calls are out at a time, so that none still writes when a failed ingest is undone."""
+    """Few calls are out at a time, so that none still writes when a failed job is undone."""
     from distributed import as_completed
 
     waiting = enumerate(calls)
