@@ -7,7 +7,7 @@ import numpy as np
 
 import mqdist
 from benchmarks.measure import seconds, table
-from mqdist.maths.regression.basis import Basis, columns_of
+from mqdist.estimation.regression.basis import Basis, columns_of
 from mqdist.schema.settings import Model
 from tests import twins
 from tests.support import pair_equations, quadratic_table, relative_error

@@ -5,18 +5,19 @@ from pathlib import Path
 import mqdist
 from benchmarks.measure import calibration, profile, seconds, table
 from benchmarks.universe import ASSETS, DAYS, WINDOW, catalog
-from mqdist.api.calibration import Calibration
 from mqdist.cli.plan import duration
-from mqdist.graph.costs import Cost
-from mqdist.storage.bars import BarStore
-from mqdist.storage.location import Location
+from mqdist.jobs.calibration import cost_of
+from mqdist.jobs.costs import Cost
+from mqdist.jobs.scope import Scope
+from mqdist.store.bars import BarStore
+from mqdist.store.location import Location
 
 SHORT, WORKERS = 60, 2
 
 
 def cost(folder: Path, days: int) -> Cost:
     bars = BarStore.open(Location.of(folder / "store"))
-    return Calibration(catalog(folder, "pairs", ASSETS, days), bars).cost()
+    return cost_of(Scope.of(catalog(folder, "pairs", ASSETS, days), bars))
 
 
 def main(folder: Path) -> None:

@@ -9,7 +9,7 @@ from tick.hawkes import ModelHawkesExpKernLogLik, SimuHawkesExpKernels
 
 from benchmarks.measure import seconds
 from mqdist import events
-from mqdist.maths.events.likelihood import value_and_gradient
+from mqdist.model.events.likelihood import value_and_gradient
 
 EVENTS, DECAY, REPEATS = 200_000, 0.5, 5
 Task = Callable[[], object]

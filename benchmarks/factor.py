@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import mqdist
 from benchmarks.measure import calibration, fresh_processes, profile, seconds, table
 from benchmarks.universe import DAYS, FACTOR, NAMES, catalog
-from tests.pipeline.stores import bars_with
+from tests.stores import bars_with
 
 ASSETS, WORKERS, IN_MEMORY, GARCH_FITS = 318, 2, 32, 4
 

@@ -17,11 +17,11 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from mqdist.graph.cluster import connected
-from mqdist.graph.ingest import ingest
+from mqdist.execution.cluster import connected
+from mqdist.ingestion.load import ingest
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
-from mqdist.storage.location import Location
+from mqdist.store.location import Location
 
 ASSETS, MINUTES = 32, 390
 LAYOUTS = ("one file", "a file per asset", "a file per day")

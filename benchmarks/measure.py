@@ -8,11 +8,11 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from mqdist.api.job import Job
-from mqdist.graph.cluster import connected
+from mqdist.execution.cluster import connected
+from mqdist.jobs.job import Job
 from mqdist.schema.catalog import Catalog
 from mqdist.schema.session import GROUP_ASSETS
-from mqdist.schema.settings import Upkeep
+from mqdist.schema.upkeep import Upkeep
 
 
 def seconds(task: Callable[[], object], repeats: int = 3) -> float:

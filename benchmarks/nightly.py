@@ -10,8 +10,8 @@ import xarray as xr
 import mqdist
 from benchmarks.measure import table
 from benchmarks.universe import FACTOR, NAMES
-from mqdist.api.job import Job
-from mqdist.graph.cluster import connected
+from mqdist.execution.cluster import connected
+from mqdist.jobs.job import Job
 from mqdist.schema.catalog import Catalog
 
 ASSETS, DAYS, NIGHTS = 100, 2520, 3

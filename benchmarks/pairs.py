@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 import mqdist
 from benchmarks.measure import calibration, fresh_processes, profile, seconds, table
 from benchmarks.universe import DAYS, NAMES, WINDOW, catalog
-from mqdist.maths.regression.basis import Basis, unknowns_of
+from mqdist.estimation.regression.basis import Basis, unknowns_of
 from mqdist.schema.settings import Model
 from tests import twins
 

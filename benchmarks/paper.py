@@ -6,15 +6,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import seconds
-from mqdist.maths.estimator import Array, Block
-from mqdist.maths.paper import estimate
-from mqdist.maths.paper.moments import Moments
-from mqdist.maths.paper.procedure import GROUPS
-from mqdist.maths.paper.steps import Calibration
-from mqdist.maths.paper.structures import Structures
-from mqdist.maths.paper.system import Vector, assemble, right_side
-from mqdist.maths.process import Process
-from mqdist.maths.simulation import sample_path
+from mqdist.estimation.paper import estimate
+from mqdist.estimation.paper.moments import LaggedProducts
+from mqdist.estimation.paper.procedure import GROUPS
+from mqdist.estimation.paper.steps import Steps
+from mqdist.estimation.paper.structures import Structures
+from mqdist.estimation.paper.system import Vector, assemble, right_side
+from mqdist.model.contract import Block
+from mqdist.model.process import Process
+from mqdist.model.simulation import sample_path
+from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
 
 DAYS, MINUTES, LAGS = 250, 300, 50
@@ -52,7 +53,7 @@ def stacked_products(block: Block) -> Array:
 
 def solves(structures: Structures, model: Model) -> None:
     """Assembly, factorisation, the check of the spectrum, and both equations."""
-    calibration = Calibration(structures, model)
+    calibration = Steps(structures, model)
     calibration.spectrum()
     for target in (0, 1):
         calibration.kernels(target, structures)
@@ -80,7 +81,7 @@ def dense_system(structures: Structures) -> tuple[Array, Array]:
 
 def rows() -> list[tuple[str, float, str, float | None]]:
     """What is timed and its milliseconds, then the same for its baseline."""
-    block, moments = sample(), Moments(PAIR[:1], LAGS, GROUPS)
+    block, moments = sample(), LaggedProducts(PAIR[:1], LAGS, GROUPS)
     sums = moments(block)
     structures = Structures.from_sums(sums[0].sum(0), 2, LAGS)
     matrix, right = dense_system(structures)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import mqdist
-from mqdist.maths.simulation import bars_of
+from mqdist.model.simulation import bars_of
 from mqdist.schema.catalog import Catalog
 
 FACTOR, ASSETS, DAYS, WINDOW = "INDEX", 323, 2770, 100

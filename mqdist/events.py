@@ -11,13 +11,13 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from mqdist.api.labels import simulated_dataset
-from mqdist.maths.estimator import Array
-from mqdist.maths.events.binning import bin_events
-from mqdist.maths.events.fitting import Fit, fit
-from mqdist.maths.events.likelihood import log_likelihood, residuals
-from mqdist.maths.events.model import Events, Hawkes
-from mqdist.maths.events.thinning import simulate
+from mqdist.model.events.binning import bin_events
+from mqdist.model.events.fitting import Fit, fit
+from mqdist.model.events.likelihood import log_likelihood, residuals
+from mqdist.model.events.model import Events, Hawkes
+from mqdist.model.events.thinning import simulate
+from mqdist.results.labels import simulated_dataset
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 __all__ = [

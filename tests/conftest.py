@@ -1,6 +1,6 @@
 import pytest
 
-from mqdist.graph.cluster import connected
+from mqdist.execution.cluster import connected
 
 
 @pytest.fixture(scope="module")

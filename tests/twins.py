@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mqdist.maths.regression.features import recent_weights
+from mqdist.estimation.regression.features import recent_weights
 
 
 def lagged(r, lags):

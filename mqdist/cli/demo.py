@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mqdist.api.effects import KINDS, names_of
-from mqdist.api.results import open_kernels
-from mqdist.api.simulation import simulate
 from mqdist.cli.jobs import job_of
 from mqdist.cli.tables import with_error
 from mqdist.cli.terminal import log, print_table
-from mqdist.maths.process import Process
+from mqdist.model.process import Process
+from mqdist.results.effects import KINDS, names_of
+from mqdist.results.opening import open_kernels
+from mqdist.results.simulation import simulate
 from mqdist.schema.errors import InputError
 
 DAYS, LAGS = 1000, 50

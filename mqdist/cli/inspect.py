@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from mqdist.readers.cleaning import minute_bars
-from mqdist.readers.convert import Converter, NaiveStampsError, stamps_of
-from mqdist.readers.files import SourceFile, find_files
-from mqdist.readers.names import PRICES
-from mqdist.readers.notes import Notes
-from mqdist.readers.read import Found, sample_batch, tables, with_date_order
-from mqdist.readers.rows import JUNK, MINUTE, REJECTED, Rows
-from mqdist.readers.time_columns import AmbiguousDatesError
+from mqdist.ingestion.detect.names import PRICES
+from mqdist.ingestion.detect.time_columns import AmbiguousDatesError
+from mqdist.ingestion.formats.files import SourceFile, find_files
+from mqdist.ingestion.notes import Notes
+from mqdist.ingestion.parse.cleaning import minute_bars
+from mqdist.ingestion.parse.convert import Converter, NaiveStampsError, stamps_of
+from mqdist.ingestion.read import Found, sample_batch, tables, with_date_order
 from mqdist.schema.errors import InputError
+from mqdist.schema.rows import JUNK, MINUTE, REJECTED, Rows
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
-from mqdist.storage.location import redact
+from mqdist.store.location import redact
 
 _SHOWN_BARS = 5
 

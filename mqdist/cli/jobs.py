@@ -1,4 +1,4 @@
-"""The commands that need a cluster: run, ingest, calibrate, backfill and evaluate."""
+"""The commands that need a cluster: run, ingest, calibrate and backfill."""
 
 import json
 import time
@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mqdist.api.bars import open_bars
-from mqdist.api.failures import failures
-from mqdist.api.job import Job
-from mqdist.api.results import open_run
 from mqdist.cli import tables
-from mqdist.cli.terminal import log, print_table, shown_progress
+from mqdist.cli.quality import print_quality
+from mqdist.cli.terminal import log, shown_progress
+from mqdist.jobs.job import Job
+from mqdist.results.failures import failures
+from mqdist.results.opening import open_run
 from mqdist.schema.catalog import load_catalog
 from mqdist.schema.errors import InputError, MqdistError, StoreError
-from mqdist.storage.bars import BarStore
-from mqdist.storage.runs import Run, Runs
+from mqdist.store.bars import BarStore
+from mqdist.store.runs import Run, Runs
 
 MOST_LISTED = 20
 
 
 def run(args: Namespace) -> int:
-    {"backfill": _backfill, "evaluate": _evaluate}.get(args.command, _summarised)(args)
+    (_backfill if args.command == "backfill" else _summarised)(args)
     return 0
 
 
@@ -82,7 +82,7 @@ def _main_job(args: Namespace, summary: dict[str, Any]) -> None:
             latest, published = job.calibrate(until=until, full=args.full)
     changed = report is not None and report.changed
     if report and changed:
-        tables.print_quality(report.assets)
+        print_quality(report.assets)
     if published:
         summary |= _describe(job, latest)
         print(f"Published run {latest.name}, as of {latest.as_of}, in {job.store}")
@@ -135,28 +135,3 @@ def _backfill(args: Namespace) -> None:
         period_ends = days[~days.to_period(args.every[0].upper()).duplicated(keep="last")]
         runs = job.backfill(period_ends.date)
     print(f"{len(runs)} runs from {runs[0].as_of} to {runs[-1].as_of}: see mqdist.open_history.")
-
-
-def _evaluate(args: Namespace) -> None:
-    from mqdist.api.evaluation import evaluate
-
-    with job_of(args) as job:
-        days, window = BarStore.open(job.store).days, job.catalog.prepare.window
-        default = days[min((window + 3 * len(days)) // 4, len(days) - 1)].item()
-        if args.split and np.datetime64(args.split) >= days[-1]:
-            raise InputError(f"The bars end on {days[-1]}. Choose an earlier --split.")
-        (fitted,) = job.backfill([args.split or default])
-    bars = open_bars(job.store.url, storage_options=job.store.options)
-    scores = evaluate(open_run(Runs.open(job.store), fitted), bars, assets=args.assets)
-    print_table(
-        f"Mean log h + r²/h after {fitted.as_of}; lower is better",
-        ["asset", "model", "days", "QLIKE", "worse by", "p"],
-        (
-            [s.asset, s.model, s.days, f"{s.qlike:.4f}"]
-            + ([f"{s.excess:.4f}±{s.se:.4f}", f"{s.p:.2g}"] if np.isfinite(s.excess) else ["", ""])
-            for s in scores.itertuples()
-        ),
-        labels=2,
-    )
-    if "GJR-GARCH" not in set(scores["model"]):
-        log.info('To compare with GJR-GARCH too: pip install ".[evaluate]"')

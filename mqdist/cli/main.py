@@ -41,7 +41,7 @@ def parser() -> argparse.ArgumentParser:
     ingest = command("ingest", "jobs", "Read new and changed files into the store.", "CATALOG")
     calibrate = command("calibrate", "jobs", "Fit the stored bars and publish.", "CATALOG")
     backfill = command("backfill", "jobs", "Publish the kernels as of past dates.", "CATALOG")
-    evaluate = command("evaluate", "jobs", "Score forecasts against simpler models.", "CATALOG")
+    evaluate = command("evaluate", "evaluate", "Score forecasts against simpler models.", "CATALOG")
     plan = command("plan", "plan", "Estimate a run's time, memory and disk.", "CATALOG")
     runs = command("runs", "results", "List the runs of a catalog or store.", "STORE")
     report = command("report", "results", "Write an HTML page for a catalog or store.", "STORE")

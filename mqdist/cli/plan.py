@@ -6,21 +6,22 @@ from tempfile import TemporaryDirectory
 
 from rich.filesize import decimal
 
-from mqdist.api.calibration import Calibration
 from mqdist.cli.terminal import log, print_table, shown_progress
-from mqdist.graph.ingest import ingest
+from mqdist.ingestion.load import ingest
+from mqdist.jobs.calibration import cost_of, planned_spans
+from mqdist.jobs.scope import Scope
 from mqdist.schema.catalog import Catalog, load_catalog
-from mqdist.storage.bars import BarStore
-from mqdist.storage.location import Location
-from mqdist.storage.root import is_store
+from mqdist.store.bars import BarStore
+from mqdist.store.location import Location
+from mqdist.store.root import is_store
 
 
 def run(args: Namespace) -> int:
     catalog = load_catalog(args.catalog)
-    job = Calibration(catalog, _bars(catalog), args.until)
-    cost, moments = job.cost(), job.spans()[1]
+    scope = Scope.of(catalog, _bars(catalog), args.until)
+    cost, moments = cost_of(scope), planned_spans(scope)[1]
     print(
-        f"{len(job.layout.assets)} assets, {cost.days:,} days: {cost.equations:,} equations "
+        f"{len(scope.layout.assets)} assets, {cost.days:,} days: {cost.equations:,} equations "
         f"in {cost.tasks:,} tasks. Times are for a full calibration, without ingest and start-up.\n"
     )
     print_table(

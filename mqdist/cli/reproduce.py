@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from mqdist.schema.errors import InputError, optional
 
 if TYPE_CHECKING:
-    from mqdist.api.reproduce.report import Table
+    from mqdist.reproduce.report import Comparison
 
 MIN_DAYS = 100
 
@@ -34,11 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mqdist.api.reproduce import report
-    from mqdist.api.reproduce.experiments import EXPERIMENTS
-    from mqdist.api.reproduce.recovery import repeat
     from mqdist.cli.terminal import log
     from mqdist.plots.reproduce import figure
+    from mqdist.reproduce import report
+    from mqdist.reproduce.experiments import EXPERIMENTS
+    from mqdist.reproduce.recovery import repeat
 
     for name in args.experiments:
         if name not in EXPERIMENTS:
@@ -99,7 +99,7 @@ class _Page:
         print(text, end="\n\n", flush=True)
         self.write(text)
 
-    def show(self, table: "Table") -> None:
+    def show(self, table: "Comparison") -> None:
         from mqdist.cli.terminal import print_table
 
         print_table(table.title, table.header, table.rows, table.labels)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mqdist.cli.terminal import print_table
 from mqdist.schema.catalog import load_catalog
-from mqdist.storage.location import Location
-from mqdist.storage.runs import Runs
+from mqdist.store.location import Location
+from mqdist.store.runs import Runs
 
 
 def run(args: Namespace) -> int:

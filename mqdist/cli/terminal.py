@@ -13,6 +13,8 @@ from mqdist.schema.progress import Progress
 
 log = logging.getLogger("mqdist")
 
+MOST_ROWS = 25
+
 
 class _Stderr(logging.Handler):
     """Looks the stream up for each line, since live progress bars replace it."""
@@ -76,3 +78,7 @@ def print_table(
     # Asset names are text, never markup.
     console = Console(width=None if sys.stdout.isatty() else 200, markup=False, emoji=False)
     console.print(title, table, "", sep="\n", crop=False, highlight=False)
+
+
+def abridged(title: str, count: int, chosen: str) -> str:
+    return title + (f" ({MOST_ROWS} of {count}: {chosen})" if count > MOST_ROWS else "")

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from mqdist.maths.estimator import Array
 from mqdist.plots.canvas import Scale, band, literal, note, panels, set_scales
-from mqdist.plots.cells import KERNELS, choose, grid_of, lags_of
+from mqdist.plots.grids import KERNELS, choose, grid_of, lags_of
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mqdist.maths.estimator import Array
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError, optional
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mqdist.api.effects import by_sector, change, strongest
-from mqdist.plots.cells import SUMS
+from mqdist.plots.grids import SUMS
+from mqdist.results.effects import by_sector, change, strongest
 
 FDR, LINKS_PER_KIND, MOST_SOURCES = 0.05, 5, 10
 CAUSES = {
@@ -19,7 +19,7 @@ CAUSES = {
 }
 
 
-class Table(NamedTuple):
+class Listing(NamedTuple):
     caption: str
     columns: list[str]
     rows: list[list[str]]
@@ -106,7 +106,7 @@ def movement(sums: pd.DataFrame, before: pd.DataFrame, as_of: str) -> Iterator[t
         )
 
 
-def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
+def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Listing]:
     links = passed(sums[sums["effect"] == "cross"])
     found = [_links(links)]
     if len(links) > MOST_SOURCES:
@@ -116,25 +116,25 @@ def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
     return [table for table in found if table.rows]
 
 
-def _links(links: pd.DataFrame) -> Table:
+def _links(links: pd.DataFrame) -> Listing:
     rows = [
         [kind.capitalize(), link.source, link.target, number(link.value, link.se), f"{link.q:.1g}"]
         for kind in SUMS
         for link in strongest(links[links["kind"] == kind], "value", LINKS_PER_KIND).itertuples()
     ]
     caption = f"The largest significant cross effects, up to {LINKS_PER_KIND} of each kind"
-    return Table(caption, ["Feedback", "From", "On", "Sum", "q"], rows, words=3)
+    return Listing(caption, ["Feedback", "From", "On", "Sum", "q"], rows, words=3)
 
 
-def _sources(links: pd.DataFrame) -> Table:
+def _sources(links: pd.DataFrame) -> Listing:
     counts = pd.crosstab(links["source"], links["kind"]).filter(list(SUMS))
     leaders = counts.sum(axis=1).nlargest(MOST_SOURCES).index
     rows = [[source, *(f"{count:,}" for count in counts.loc[source])] for source in leaders]
     caption = "The sources that act significantly on the most targets"
-    return Table(caption, ["Source", *map(str.capitalize, counts)], rows)
+    return Listing(caption, ["Source", *map(str.capitalize, counts)], rows)
 
 
-def _sectors(kernels: xr.Dataset, sums: pd.DataFrame) -> Table:
+def _sectors(kernels: xr.Dataset, sums: pd.DataFrame) -> Listing:
     sectors = dict(zip(kernels["target"].values, kernels["sector"].values, strict=True))
     factor = kernels.attrs["layout"] == "factor"
     # A residual's own effect is filed under one of its factors, and must not be split by them.
@@ -146,4 +146,4 @@ def _sectors(kernels: xr.Dataset, sums: pd.DataFrame) -> Table:
     wide = means.pivot(index=["sector", "from"], columns="kind", values="text")
     rows = wide[kinds].fillna(number(np.nan)).reset_index().to_numpy().tolist()
     caption = "Sums by the target's sector: mean ± standard deviation"
-    return Table(caption, ["Sector", "From", *map(str.capitalize, kinds)], rows, words=2)
+    return Listing(caption, ["Sector", "From", *map(str.capitalize, kinds)], rows, words=2)

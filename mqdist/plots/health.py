@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mqdist.plots.canvas import label_dates, label_names, module, new_figure
-from mqdist.plots.findings import Table, counted
+from mqdist.plots.findings import Listing, counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,7 @@ def quality_summary(quality: xr.Dataset, min_coverage: float) -> str:
     )
 
 
-def quality_table(quality: xr.Dataset, min_coverage: float) -> Table:
+def quality_table(quality: xr.Dataset, min_coverage: float) -> Listing:
     """Every asset, the least covered first."""
     coverage, totals = quality["coverage"].values, quality.sum("day")
     counts = {
@@ -41,7 +41,7 @@ def quality_table(quality: xr.Dataset, min_coverage: float) -> Table:
         [assets[a], f"{mean[a]:.1%}", *(f"{count[a]:,}" for count in counts.values())]
         for a in np.argsort(mean, kind="stable")
     ]
-    return Table("Bars by asset, the least covered first", ["Asset", "Coverage", *counts], rows)
+    return Listing("Bars by asset, the least covered first", ["Asset", "Coverage", *counts], rows)
 
 
 def faults(quality: xr.Dataset) -> dict[str, str]:
@@ -67,7 +67,7 @@ def coverage_map(quality: xr.Dataset) -> Figure:
     return figure
 
 
-def failure_tables(assets: dict[str, str], cells: list[dict[str, str]]) -> list[Table]:
+def failure_tables(assets: dict[str, str], cells: list[dict[str, str]]) -> list[Listing]:
     """Of `api.failures.failures`. Cells with the same status share a row."""
     by_status = defaultdict(list)
     for cell in cells:
@@ -77,7 +77,9 @@ def failure_tables(assets: dict[str, str], cells: list[dict[str, str]]) -> list[
         for status, names in sorted(by_status.items(), key=lambda item: -len(item[1]))
     ]
     found = [
-        Table("Assets without kernels", ["Asset", "Reason"], list(map(list, assets.items())), 2),
-        Table("Other cells that failed or are doubtful", ["Status", "Where", "Cells"], grouped, 2),
+        Listing("Assets without kernels", ["Asset", "Reason"], list(map(list, assets.items())), 2),
+        Listing(
+            "Other cells that failed or are doubtful", ["Status", "Where", "Cells"], grouped, 2
+        ),
     ]
     return [table for table in found if table.rows]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mqdist.api.effects import effects, names_of
-from mqdist.maths.estimator import Array
 from mqdist.plots.canvas import GREY, label_names, module, new_figure
-from mqdist.plots.cells import SUMS, grid_of
+from mqdist.plots.grids import SUMS, grid_of
+from mqdist.results.effects import effects, names_of
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 if TYPE_CHECKING:

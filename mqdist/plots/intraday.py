@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from mqdist.api.labels import checked
-from mqdist.api.preparation import trading_of
-from mqdist.maths.estimator import Array
-from mqdist.maths.preparation.returns import price_fields, raw_series
 from mqdist.plots.canvas import BLUE, RED, literal, module, note, panels
+from mqdist.preparation.steps.returns import price_fields, raw_series
+from mqdist.results.labels import checked, trading_of
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.settings import Preparation
 

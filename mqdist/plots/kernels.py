@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from mqdist.api.accessor import CURVES
-from mqdist.api.effects import names_of
-from mqdist.maths.estimator import Array
 from mqdist.plots.canvas import BLUE, GREY, Scale, band, label_dates, module, set_scales
-from mqdist.plots.cells import (
+from mqdist.plots.grids import (
     KERNELS,
     SUMS,
     cell_panels,
@@ -21,6 +18,9 @@ from mqdist.plots.cells import (
     half_band,
     lags_of,
 )
+from mqdist.results.accessor import CURVES
+from mqdist.results.effects import names_of
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 if TYPE_CHECKING:

@@ -13,19 +13,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mqdist.api.bars import open_quality
-from mqdist.api.effects import effects, strongest
-from mqdist.api.failures import failures
-from mqdist.api.results import open_run
 from mqdist.plots import findings, health
 from mqdist.plots.averages import MOST_EFFECTS, cross_section
 from mqdist.plots.canvas import png
-from mqdist.plots.cells import KERNELS, SUMS
-from mqdist.plots.findings import Table, counted
+from mqdist.plots.findings import Listing, counted
+from mqdist.plots.grids import KERNELS, SUMS
 from mqdist.plots.heat import map_of
 from mqdist.plots.kernels import kernel_grid
-from mqdist.storage.location import Location
-from mqdist.storage.runs import Runs
+from mqdist.results.bars import open_quality
+from mqdist.results.effects import effects, strongest
+from mqdist.results.failures import failures
+from mqdist.results.opening import open_run
+from mqdist.store.location import Location
+from mqdist.store.runs import Runs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,10 +125,10 @@ def _quality(store: Location, kernels: xr.Dataset, min_coverage: float) -> dict[
     }
 
 
-def _settings(section: str, keys: dict[str, Any]) -> Table:
+def _settings(section: str, keys: dict[str, Any]) -> Listing:
     rows = [
         [key, json.dumps(value, ensure_ascii=False)]
         for key, value in keys.items()
         if value not in (None, [], {}) and (key not in ONLY_FOR or ONLY_FOR[key] == keys["method"])
     ]
-    return Table(f"[{section}]", ["Key", "Value"], rows, words=2)
+    return Listing(f"[{section}]", ["Key", "Value"], rows, words=2)

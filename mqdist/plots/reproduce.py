@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mqdist.api.reproduce import recovery as by
-from mqdist.api.reproduce.recovery import Outcome
+from mqdist.reproduce import recovery as by
+from mqdist.reproduce.recovery import Outcome
 from mqdist.schema.errors import optional
 
 DOTS = {"linestyle": "none", "marker": "o", "markersize": 3}

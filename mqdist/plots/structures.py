@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from mqdist.maths.estimator import Array
-from mqdist.maths.kernels import rank_one
+from mqdist.model.kernels import rank_one
 from mqdist.plots.canvas import BLUE, GREY, Scale, note, set_scales
-from mqdist.plots.cells import cell_panels, choose, filled, grid_of, lags_of
+from mqdist.plots.grids import cell_panels, choose, filled, grid_of, lags_of
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 if TYPE_CHECKING:

@@ -11,8 +11,9 @@ from pydantic import Field, model_validator
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import Section
 from mqdist.schema.session import Session
-from mqdist.schema.settings import Model, Preparation, Upkeep
+from mqdist.schema.settings import Model, Preparation
 from mqdist.schema.source import Source
+from mqdist.schema.upkeep import Upkeep
 
 
 class Catalog(Section):

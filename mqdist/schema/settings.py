@@ -1,7 +1,7 @@
-"""How bars are prepared, which model is fitted, and how runs are kept."""
+"""How bars are prepared, and which model is fitted."""
 
 from datetime import date
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +32,7 @@ class Preparation(Section):
         )
 
 
-class Basis(Section):
+class BasisSizes(Section):
     """How many piecewise-linear functions describe each kernel, at most one per lag."""
 
     phi: int = Field(default=9, ge=2)
@@ -45,7 +45,7 @@ class Model(Section):
     method: Literal["weighted", "paper", "likelihood"] = "weighted"
     lags: int = Field(default=50, ge=1, le=MAX_LAGS)
     terms: tuple[Term, ...] | None = None
-    basis: Basis = Basis()
+    basis: BasisSizes = BasisSizes()
 
     factors: tuple[str, ...] = ()
     sectors: dict[str, tuple[str, ...]] = Field(default_factory=dict)
@@ -117,10 +117,6 @@ class Model(Section):
         return self
 
 
-class Upkeep(Section):
-    """Settings of the scheduled job that do not define the model."""
-
-    keep: int | None = Field(default=None, ge=1)
-    wait: float = Field(default=0, ge=0)
-    drift: float = Field(default=0.01, ge=0)
-    moments_gb: float = Field(default=4, ge=0)
+def identity(*sections: Section) -> list[dict[str, Any]]:
+    """What tells settings apart. Defaults are left out, so that a new key keeps a history whole."""
+    return [section.model_dump(mode="json", exclude_defaults=True) for section in sections]

@@ -9,7 +9,7 @@ import pytest
 import mqdist
 from mqdist import Process, plots
 from mqdist.plots.report import report_page
-from mqdist.storage.location import Location
+from mqdist.store.location import Location
 from tests.support import simulate
 
 MARKUP, EMPTY = "<script>$a_$", "<img src=x>"

@@ -1,1 +1,0 @@
-"""The xarray interface. Its public names are exported by `mqdist`."""

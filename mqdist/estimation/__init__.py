@@ -1,0 +1,1 @@
+"""From series to kernels: the layouts, and the methods that solve their equations."""

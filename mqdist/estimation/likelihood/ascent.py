@@ -1,0 +1,173 @@
+"""Climb each equation's log-likelihood by Fisher scoring, halving a step that goes down."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from mqdist.estimation.likelihood.densities import (
+    HEAVIEST_TAIL,
+    log_likelihood,
+    starting_tail,
+    tail_step,
+)
+from mqdist.estimation.likelihood.forms import DECAY_SPREAD, Decaying, ShapeFree
+from mqdist.estimation.regression.basis import Basis, columns_of
+from mqdist.estimation.regression.inference import describe
+from mqdist.estimation.regression.moments import Contribution, Moments
+from mqdist.estimation.regression.scoring import POISSON
+from mqdist.estimation.regression.solve import solve
+from mqdist.estimation.weighted import pilot_moments
+from mqdist.model.contract import OK, Block, Equations, Estimate, Total
+from mqdist.schema.arrays import Array
+from mqdist.schema.settings import Model
+
+MAX_PASSES = 60
+# Stop when a step promises less than this: every estimate is then within 0.2 standard errors.
+LEAST_GAIN = 0.02
+SECANTS = 5
+DEGENERATE = 'dof is on its bound, as when many returns are zero: try distribution = "poisson"'
+
+
+@dataclass
+class Point:
+    """One equation at its best parameters so far, and the step proposed from there."""
+
+    parameters: Array  # with the Student tail last
+    step: Array
+    free: Array  # False for the parameters of a source that was left out
+    objective: float = -np.inf
+    log_likelihood: float = np.nan
+    gain: float = np.inf
+    passes: int = 0
+    covariance: Array | float = np.nan
+    trail: list[tuple[Array, Array]] = field(default_factory=list)  # parameters and their scores
+
+
+def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
+    count, members = equations.shape
+    bases = (Basis.shape_free(model),) * members
+    pilot = pilot_moments(equations, total, bases)
+    start, inverse, status = solve(pilot, columns_of(bases), model.min_days)
+    student = model.distribution == "student" or (model.distribution is None and total.squared)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        tails = starting_tail(pilot, start)
+    weighted = describe(start, inverse @ pilot.score_covariance @ inverse, status, pilot, bases)
+    form: ShapeFree | Decaying = ShapeFree(bases)
+    if model.form != "basis":
+        form = Decaying(model, members)
+        start = form.nearest(weighted, start[:, 0])
+    points = [
+        Point(np.r_[start[n], tails[n]], np.zeros(start.shape[1] + 1), status[n, form.member] == OK)
+        for n in range(count)
+    ]
+
+    climbing = [n for n in range(count) if status[n, 0] == OK]
+    for _ in range(MAX_PASSES):
+        if not climbing:
+            break
+        _take_steps([points[n] for n in climbing], equations[climbing], total, form, student)
+        climbing = [n for n in climbing if not points[n].gain < LEAST_GAIN]
+
+    found = _report(points, form, status, pilot, student)
+    for n in climbing:
+        status[n, status[n] == OK] = f"not converged in {MAX_PASSES} passes"
+    for n in np.flatnonzero(found["dof"] <= (1 + 1e-6) / HEAVIEST_TAIL).tolist():
+        status[n, status[n] == OK] = DEGENERATE
+    # A few extreme minutes carry much of the likelihood's information on an absent effect, and
+    # its own tests reject far too often. The pilot's weights bound every minute's share.
+    tests = {name: values for name, values in weighted.items() if name.endswith("_p")}
+    return found | tests | {"status": status}
+
+
+def _on_squared_returns(contribution: Contribution, block: Block) -> Array:
+    return contribution(replace(block, variance=None))
+
+
+def _take_steps(
+    points: list[Point],
+    equations: Equations,
+    total: Total,
+    form: ShapeFree | Decaying,
+    student: bool,
+) -> None:
+    trials = np.array([point.parameters + point.step for point in points])
+    linearised = [form.linearise(trial[:-1]) for trial in trials]
+    theta = np.array([at.theta for at in linearised])
+    dof = 1 / trials[:, -1] if student else np.full(len(points), POISSON)
+    contribution = Contribution(equations, [at.bases for at in linearised], theta, dof)
+    sums = total(partial(_on_squared_returns, contribution) if student else contribution)
+    moments = Moments(sums, theta.shape[1])
+    values = log_likelihood(moments, trials[:, -1] if student else None)
+    precision = form.is_decay / DECAY_SPREAD**2
+
+    for n, (point, trial, at) in enumerate(zip(points, trials, linearised, strict=True)):
+        point.passes += 1
+        away = trial[:-1] - form.usual
+        objective = values[n] - precision @ away**2 / 2
+        if not objective > point.objective:
+            point.step /= 2
+            continue
+        here, jacobian = moments[n : n + 1], at.jacobian * point.free
+        score = jacobian.T @ (here.vector - here.matrix @ at.theta)[0] - precision * away
+        information = jacobian.T @ here.matrix[0] @ jacobian
+        ridge = 1e-10 * information.diagonal() + precision + ~point.free
+        information += np.diag(ridge)
+        inverse = np.linalg.inv(information)
+        point.trail = [*point.trail[-SECANTS:], (trial[:-1], score)]
+        step = np.linalg.solve(
+            _curvature(information, point.trail if form.is_decay.any() else []), score
+        )
+        point.parameters, point.objective, point.log_likelihood = trial, objective, values[n]
+        point.gain = score @ step / 2
+        point.step = np.r_[step / np.abs(step[form.is_decay]).max(initial=1), 0]
+        scatter = jacobian.T @ here.score_covariance[0] @ jacobian + np.diag(precision)
+        point.covariance = np.pad(inverse @ scatter @ inverse, (0, 1))
+        if student:
+            # The variance is linear in the amplitudes, so the tail moves them all in proportion.
+            tail, amplitudes = tail_step(here, trial[-1:]), trial[:-1] * ~form.is_decay
+            point.step += np.r_[(tail.stretch - 1) * amplitudes, tail.tail - trial[-1]]
+            point.gain += tail.gain[0]
+            direction = np.r_[tail.slope * amplitudes, 1]
+            point.covariance += tail.variance * np.outer(direction, direction)
+
+
+def _curvature(information: Array, trail: list[tuple[Array, Array]]) -> Array:
+    """The information, with BFGS updates from the latest steps.
+
+    Where a parametric form is the wrong shape, the information alone overshoots and zigzags.
+    """
+    for (before, score_before), (after, score_after) in pairwise(trail):
+        step, fall = after - before, score_before - score_after
+        expected = information @ step
+        if step @ fall > step @ expected > 0:
+            gained, lost = np.outer(fall, fall), np.outer(expected, expected)
+            information = information + gained / (step @ fall) - lost / (step @ expected)
+    return information
+
+
+def _report(
+    points: list[Point], form: ShapeFree | Decaying, status: Array, pilot: Moments, student: bool
+) -> Estimate:
+    parameters = np.array([point.parameters for point in points])
+    square = (parameters.shape[1],) * 2
+    joint = np.array([np.broadcast_to(point.covariance, square) for point in points])
+    parameters, tail, covariance = parameters[:, :-1], parameters[:, -1], joint[:, :-1, :-1]
+    if isinstance(form, ShapeFree):
+        found = describe(parameters, covariance, status, pilot, form.bases, tested=False)
+    else:
+        each = []
+        for n in range(len(points)):
+            one, (bases, theta, jacobian) = slice(n, n + 1), form.linearise(parameters[n])
+            spread = jacobian @ covariance[one] @ jacobian.T
+            each.append(describe(theta[None], spread, status[one], pilot[one], bases, tested=False))
+        found = {name: np.concatenate([e[name] for e in each]) for name in each[0]}
+        found |= form.decays(parameters, covariance)
+    dof = 1 / tail if student else np.full(len(tail), np.nan)
+    return found | {
+        "log_likelihood": np.array([point.log_likelihood for point in points]),
+        "passes": np.array([point.passes for point in points]),
+        "dof": dof,
+        "dof_se": dof**2 * np.sqrt(joint[:, -1, -1]),
+    }

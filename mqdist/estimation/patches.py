@@ -1,0 +1,97 @@
+"""Which equations a layout fits, and how they are cut into patches of the (target, source) grid."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mqdist.model.contract import Equations
+from mqdist.model.layout import Layout
+from mqdist.schema.arrays import Array
+from mqdist.schema.session import GROUP_ASSETS
+
+NOT_FITTED = "not fitted"
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Equations that are summed, solved and written together, and the chunks that they fill."""
+
+    batches: list[Equations]  # one for each number of members
+    regions: list[tuple[slice, slice]]
+
+
+def patch_shape(layout: Layout) -> tuple[int, int]:
+    """Sized so that a task takes about 0.1 s or more, and its result some 20 MB or less."""
+    paper, sources = layout.model.method == "paper", len(layout.sources)
+    side = 4 if paper else GROUP_ASSETS
+    shape = {
+        "pairs": (side, side),
+        "factor": (GROUP_ASSETS if paper else 2 * GROUP_ASSETS, sources),
+        "joint": (4, sources),
+    }[layout.model.layout]
+    return min(shape[0], len(layout.assets)), min(shape[1], sources)
+
+
+def patches_of(layout: Layout, failed: Mapping[int, str]) -> Iterator[Patch]:
+    """Patches that cover the whole grid, with every equation that needs no `failed` asset."""
+    count, height, parents = len(layout.assets), patch_shape(layout)[0], layout.parents
+    bands = [range(a, min(a + height, count)) for a in range(0, count, height)]
+    healthy = [a for a in range(count) if a not in failed]
+    for n, band in enumerate(bands):
+        rows = slice(band.start, band.stop)
+        if layout.model.layout == "pairs":
+            for other in bands[n:]:
+                columns = slice(other.start, other.stop)
+                regions = [(rows, columns)] + [(columns, rows)] * (other != band)
+                yield _patch(_pairs(layout, band, other), regions, failed)
+            continue
+        if layout.model.layout == "joint":
+            equations = [(a, *(s for s in healthy if s != a)) for a in band]
+        else:
+            equations = [(a, *parents[a]) for a in band if parents[a]]
+            equations += [(a,) for a in band if layout.column[a] >= 0]
+        yield _patch(equations, [(rows, slice(0, len(layout.sources)))], failed)
+
+
+def _pairs(layout: Layout, band: range, other: range) -> list[tuple[int, ...]]:
+    equations: list[tuple[int, ...]] = [(a,) for a in band if other == band]
+    for a in band:
+        for b in other:
+            if a < b and (layout.model.pairs is None or {a, b} in layout.chosen_pairs):
+                equations += [(a, b), (b, a)]
+    return equations
+
+
+def _patch(
+    equations: list[tuple[int, ...]], regions: list[tuple[slice, slice]], failed: Mapping[int, str]
+) -> Patch:
+    by_size = defaultdict(list)
+    for equation in equations:
+        if failed.keys().isdisjoint(equation):
+            by_size[len(equation)].append(equation)
+    return Patch([np.array(batch) for batch in by_size.values()], regions)
+
+
+def cells_of(layout: Layout, equations: Equations) -> tuple[Array, Array, Array, Array]:
+    """For each cell that the equations fill: its equation, member, target and source."""
+    alone = equations.shape[1] == 1 or layout.model.layout == "joint"
+    equation, member = np.indices(equations.shape)[:, :, 0 if alone else 1 :].reshape(2, -1)
+    return equation, member, equations[equation, 0], layout.column[equations[equation, member]]
+
+
+def unfitted(layout: Layout, failed: Mapping[int, str]) -> Array:
+    """The status of each cell until an equation fills it."""
+    factor = layout.model.layout == "factor"
+    status = np.full((len(layout.assets), len(layout.sources)), NOT_FITTED, dtype=object)
+    for asset, reason in sorted(failed.items(), reverse=True):
+        message = f"{layout.assets[asset]}: {reason}"
+        status[[asset in parents for parents in layout.parents]] = message
+        if layout.column[asset] >= 0 and not factor:
+            status[:, layout.column[asset]] = message
+    for asset, reason in failed.items():
+        status[asset] = f"{layout.assets[asset]}: {reason}"
+    for target, parents in enumerate(layout.parents if factor else ()):
+        status[target, ~np.isin(layout.sources, [target, *parents])] = NOT_FITTED
+    return status

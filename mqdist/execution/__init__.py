@@ -1,0 +1,1 @@
+"""Running work on Dask: the cluster, its tasks, and the sum over blocks of days."""

@@ -1,0 +1,1 @@
+"""From vendor files to stored bars."""

@@ -1,0 +1,119 @@
+"""Which columns hold the prices."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+from mqdist.ingestion.detect.names import PRICES, price_name
+from mqdist.ingestion.detect.sample import Sample
+from mqdist.ingestion.detect.unnamed_prices import Fields, bar_prices, single_price
+from mqdist.ingestion.formats.table import SAMPLE_ROWS
+from mqdist.schema.errors import InputError
+from mqdist.schema.source import Source
+
+# Kinds of price, the preferred first. Any other word beside "close" is taken for an asset.
+_QUOTES = ("", "trade", "last", "mid", "bid", "ask", "offer", "adj", "adjusted")
+
+
+def price_columns(
+    columns: Sample, free: Sequence[int], clock: int, source: Source, are_ticks: Callable[[], bool]
+) -> dict[str, Fields]:
+    """The columns of each asset that the header names, or of all rows under the key ""."""
+    numeric = [i for i in free if columns.kind(i) in ("number", "empty")]
+    given = {f: columns.find(c) for f in PRICES if (c := getattr(source.columns, f)) is not None}
+    if source.wide:
+        groups = {columns.names[i]: {"close": i} for i in numeric if columns.names[i]}
+    elif given:
+        others = [i for i in numeric if (price_name(columns.names[i]) or "?")[0] not in given]
+        groups = {"": _named(columns, [i for i in others if i not in given.values()]).get("", {})}
+        groups[""] |= given
+    else:
+        groups = _detected(columns, numeric, clock, source.decimal, are_ticks)
+    if not any("close" in fields for fields in groups.values()):
+        raise InputError(
+            f"it has no close column. {columns.listed()} Name it with columns = "
+            '{ close = "..." } in [[source]], or set wide = true if each column is an asset.'
+        )
+    return {
+        owner: _usable(fields, source.close_only or _are_snapshots(columns, fields, are_ticks))
+        for owner, fields in groups.items()
+        if "close" in fields
+    }
+
+
+def _detected(
+    columns: Sample,
+    numeric: Sequence[int],
+    clock: int,
+    decimal: str | None,
+    are_ticks: Callable[[], bool],
+) -> dict[str, Fields]:
+    groups = _named(columns, numeric)
+    named = {field for fields in groups.values() for field in fields}
+    if named == {"close"} and "" in groups and columns.is_void(groups[""]["close"]):
+        groups[""] = _bid(columns, numeric) or groups[""]  # a market without trades
+    if named & {"open", "close"}:
+        return _one_quote(groups, columns)
+    filled = [i for i in numeric if columns.kind(i) == "number"][:12]
+    decimal = decimal or columns.decimal(filled)
+    if (fields := bar_prices(columns, filled, clock, decimal)) or named:
+        return {"": fields}
+    return {"": _bid(columns, filled) or single_price(columns, filled, decimal, are_ticks())}
+
+
+def _bid(columns: Sample, numeric: Sequence[int]) -> Fields:
+    """Only beside an ask, as BID alone may be a ticker."""
+    quotes = [(rank, i) for i in numeric if (rank := columns.rank(i, "quote")) is not None]
+    return {"close": min(quotes)[1]} if len(quotes) > 1 else {}
+
+
+def _are_snapshots(columns: Sample, fields: Fields, are_ticks: Callable[[], bool]) -> bool:
+    """Whether rows are trades that carry the day's open, high and low, or zeros and quotes."""
+    if "open" not in fields:
+        return False
+    opens, closes = columns.cells[fields["open"]], columns.cells[fields["close"]]
+    if len(opens) < SAMPLE_ROWS or len(set(opens)) > 1 or columns.is_void(fields["close"]):
+        return False
+    return (columns.is_void(fields["open"]) or len(set(closes)) > 2) and are_ticks()
+
+
+def _usable(fields: Fields, close_only: bool) -> Fields:
+    """A high and a low are of use only together, and with an open."""
+    used = ("close",) if close_only else PRICES if len(fields) == 4 else ("open", "close")
+    return {field: fields[field] for field in used if field in fields}
+
+
+def _named(columns: Sample, numeric: Sequence[int]) -> dict[str, Fields]:
+    ranked: dict[str, dict[str, tuple[int, int]]] = defaultdict(dict)
+    initials = {"O", "H", "L", "C"} <= set(columns.names)
+    for i in numeric:
+        name, found = columns.names[i], price_name(columns.names[i])
+        # A lone capital is more likely a ticker, and "Adj Close" is not its asset's close.
+        ticker = len(name) == 1 and name.isupper() and not initials
+        if found is None or ticker or (columns.owners[i] and found[1]):
+            continue
+        field, owner, rank = found
+        fields = ranked[columns.owners[i] or owner]
+        rank += 100 * (columns.kind(i) == "empty")
+        best, other = fields.setdefault(field, (rank, i))
+        if rank < best:
+            fields[field] = rank, i
+        elif rank == best and columns.cells[i] != columns.cells[other]:
+            raise InputError(
+                f"columns {other + 1} and {i + 1} could both be the {field}. "
+                f"Choose one with columns = {{ {field} = {other + 1} }} in [[source]]."
+            )
+    return {owner: {f: i for f, (_, i) in fields.items()} for owner, fields in ranked.items()}
+
+
+def _one_quote(groups: dict[str, Fields], columns: Sample) -> dict[str, Fields]:
+    """Of several kinds of price for one asset, the best. Several assets all stay."""
+    if len(groups.get("", ())) > 1:
+        return {"": groups[""]}
+    owners = [owner for owner, fields in groups.items() if "close" in fields]
+    quotes = [owner for owner in owners if owner.lower() in _QUOTES]
+    # In a header row of tickers, BID is one of them.
+    if quotes and (len(quotes) == len(owners) or not any(columns.owners)):
+        return {"": groups[min(quotes, key=lambda owner: _QUOTES.index(owner.lower()))]}
+    if len(owners) == 1 and not any(columns.owners) and not owners[0].isupper():
+        return {"": groups[owners[0]]}  # "Daily close", unlike "AAPL.Close"
+    return {owner: groups[owner] for owner in owners if owner}

@@ -1,0 +1,87 @@
+"""Which columns hold the prices where no name tells: by how their values relate."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise, permutations
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from mqdist.ingestion.detect.names import PRICES, plain
+from mqdist.ingestion.detect.sample import Sample
+from mqdist.ingestion.parse.numbers import to_floats
+
+Fields = dict[str, int]
+Values = NDArray[np.float64]  # (column, row of the sample)
+# Fewer rows than this can show any pattern by chance.
+_TELLING_ROWS = 20
+
+
+def _values(columns: Sample, numeric: Sequence[int], decimal: str) -> Values:
+    return np.array([to_floats(pa.array(columns.cells[i]), decimal) for i in numeric])
+
+
+def bar_prices(columns: Sample, numeric: Sequence[int], clock: int, decimal: str) -> Fields:
+    """Four neighbours of which one is always highest and one lowest."""
+    values = _values(columns, numeric, decimal)
+    for start in range(len(values) - 3):
+        four, where = values[start : start + 4], numeric[start : start + 4]
+        top, bottom = four.max(axis=0), four.min(axis=0)
+        alike = (bottom > 0) & (top < 1.5 * bottom)
+        # The usual order comes first, since flat bars fit any.
+        fits = {
+            (high, low): np.mean(alike & (four[high] == top) & (four[low] == bottom))
+            for high, low in ((1, 2), (2, 3), *permutations(range(4), 2))
+        }
+        high, low = max(fits, key=fits.__getitem__)
+        if fits[high, low] >= 0.9 and not _includes_a_size(four):
+            first, last = (i for i in range(4) if i not in (high, low))
+            forward = four[:, :: 1 if _rising(columns.cells[clock]) else -1]
+            if _closes_first(forward[first], forward[last]):
+                first, last = last, first
+            return dict(zip(PRICES, (where[i] for i in (first, high, low, last)), strict=True))
+    return {}
+
+
+def single_price(columns: Sample, numeric: Sequence[int], decimal: str, ticks: bool) -> Fields:
+    """A lone price, one before its volume, or the first column of ticks that moves as prices do."""
+    values = _values(columns, numeric, decimal)
+    if len(numeric) == 1 and "vol" not in plain(columns.names[numeric[0]]):
+        return {"close": numeric[0]}
+    if len(numeric) == 2 and np.any(values[0] % 1) and not np.any(values[1] % 1):
+        return {"close": numeric[0]}
+    if not ticks or any(columns.names[i] for i in numeric):
+        return {}
+    steady = {i: v for i, v in zip(numeric, values, strict=True) if _is_steady(v)}
+    # A whole number that never changes is a lot size or a flag, unless a quote lies next to it.
+    price = next((v for v in steady.values() if np.any(v % 1) or np.ptp(v)), None)
+    near = [i for i, v in steady.items() if price is not None and abs(v[0] / price[0] - 1) < 0.01]
+    return {"close": near[0]} if near else {}
+
+
+def _is_steady(values: NDArray[np.float64]) -> bool:
+    """Sizes jump about, and serial numbers and totals keep rising."""
+    if not (values > 0).all():
+        return False
+    steps = np.diff(np.log(values))
+    counts = (steps > 0).all() and not np.any(values % 1)
+    return bool(not counts and np.mean(abs(steps) < 0.05) > 0.9)
+
+
+def _includes_a_size(four: Values) -> bool:
+    """Lots of 100 shares beside prices near 100 would pass for a high or a low."""
+    fractional = np.mean(four != np.floor(four), axis=1)
+    return four.shape[1] >= _TELLING_ROWS and fractional.min() == 0 and np.sort(fractional)[1] > 0.8
+
+
+def _rising(clocks: Sequence[str]) -> bool:
+    times = [[*map(int, re.findall("[0-9]+", cell))] for cell in clocks]
+    return sum((later > earlier) - (later < earlier) for earlier, later in pairwise(times)) >= 0
+
+
+def _closes_first(first: NDArray[np.float64], last: NDArray[np.float64]) -> bool:
+    """Whether `first` clearly holds the closes: a bar opens near where the one before closed."""
+    if len(first) < _TELLING_ROWS:
+        return False
+    return bool(2 * np.median(abs(last[1:] - first[:-1])) < np.median(abs(first[1:] - last[:-1])))

@@ -1,0 +1,1 @@
+"""What people launch: prepare, fit, ingest, calibrate, back-fill and evaluate."""

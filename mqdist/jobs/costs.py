@@ -1,0 +1,160 @@
+"""What a run will cost: its stored moments exactly, and its time and memory as an estimate."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import ceil
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mqdist.estimation.methods import estimate, moment_bytes
+from mqdist.estimation.patches import patches_of
+from mqdist.execution.reduce import FAN_IN, SPAN_BLOCKS, spans_of
+from mqdist.jobs.solve import patches_in_flight
+from mqdist.model.contract import Block
+from mqdist.model.layout import Layout
+from mqdist.preparation.steps.constants import minute_sums
+from mqdist.preparation.steps.returns import price_fields, raw_series
+from mqdist.preparation.steps.rolling import Rolling
+from mqdist.results.cubes import cube_variables
+from mqdist.schema.arrays import Array
+from mqdist.schema.session import GROUP_ASSETS
+from mqdist.schema.settings import Preparation
+
+SAMPLE_DAYS = 64
+# Assumed, where the rest is timed on the spot.
+BYTES_PER_SECOND, TASK_SECONDS, PROCESS_BYTES, SUMS_HELD = 500e6, 2e-3, 350e6, 8
+
+
+def equation_counts(layout: Layout) -> Counter[int]:
+    """How many equations there are with each number of members."""
+    counts = Counter[int]()
+    for patch in patches_of(layout, {}):
+        counts.update({batch.shape[1]: len(batch) for batch in patch.batches})
+    return counts
+
+
+def stored_spans(
+    layout: Layout, blocks: Sequence[int], budget: float
+) -> tuple[list[list[int]], int]:
+    """The runs of blocks that are summed together, and the bytes that their sums take.
+
+    These are the shortest spans that fit in `budget` bytes. If none do, nothing is stored.
+    """
+    model, rolling = layout.model, layout.model.rolling_days is not None
+    each = sum(n * moment_bytes(model, members) for members, n in equation_counts(layout).items())
+    for doubling in range(8):
+        spans = spans_of(blocks, SPAN_BLOCKS << doubling, rolling)
+        if each * len(spans) <= budget:
+            return spans, each * len(spans)
+    return spans_of(blocks, SPAN_BLOCKS, rolling), 0
+
+
+@dataclass
+class Cost:
+    """Of a full run. Building it times the compiled code on a small sample, on this machine."""
+
+    layout: Layout
+    settings: Preparation
+    days: int
+    summed_days: int  # without those that only normalise
+    minutes: int
+    spans: int
+
+    def __post_init__(self) -> None:
+        layout, model = self.layout, self.layout.model
+        patches = list(patches_of(layout, {}))
+        largest = max((batch for patch in patches for batch in patch.batches), key=np.size)
+        self.equations = equation_counts(layout).total()
+        self.groups, self.patches = ceil(len(layout.assets) / GROUP_ASSETS), len(patches)
+        with threadpool_limits(1):
+            self._preparing = min(self._time_preparation() for _ in range(2))
+            sample = largest[: 2 if model.method == "paper" else 64]
+            self._summing, self._solving, passes = min(self._time_fit(sample) for _ in range(2))
+        batches = sum(len(patch.batches) for patch in patches)
+        self.tasks = self.groups + batches * passes * (
+            self.spans + ceil((self.spans - 1) / (FAN_IN - 1))
+        )
+
+        cell = sum(
+            np.dtype(v.dtype).itemsize * model.lags ** len(v.dims)
+            for v in cube_variables(layout).values()
+        )
+        self.run_bytes = (
+            cell * self.equations * (largest.shape[1] if model.layout == "joint" else 1)
+        )
+        series = 1 if self.settings.variance == "squared" else 2
+        self.series_bytes = 4 * series * len(layout.assets) * self.days * self.minutes
+        self._moments = moment_bytes(model, largest.shape[1]) * passes
+        self._patch = len(largest) * (self._moments / passes + self.run_bytes / self.equations)
+        features = 150 * SAMPLE_DAYS * self.minutes * len(np.unique(largest))
+        self.worker_bytes = (
+            PROCESS_BYTES + features + SUMS_HELD * len(largest) * self._moments / passes
+        )
+
+    def _time_preparation(self) -> float:
+        """Seconds per asset and day. The factor layout goes through the bars twice."""
+        shape = (GROUP_ASSETS, SAMPLE_DAYS, self.minutes)
+        fields = price_fields(self.settings)
+        prices = {
+            name: np.random.default_rng(n).uniform(99, 100, shape) for n, name in enumerate(fields)
+        }
+        rolling = Rolling(
+            GROUP_ASSETS, self.minutes, self.settings.model_copy(update={"window": 1})
+        )
+        start = time.perf_counter()
+        raw = raw_series(prices, np.ones(shape[1:], bool), self.settings)
+        minute_sums(*rolling.normalise(raw.r, raw.variance))
+        reading = 8 * len(fields) * self.minutes / BYTES_PER_SECOND
+        each = (time.perf_counter() - start) / GROUP_ASSETS / SAMPLE_DAYS + reading
+        return each * (1 + (self.layout.model.layout == "factor"))
+
+    def _time_fit(self, equations: Array) -> tuple[float, float, int]:
+        """Seconds per equation and day on a worker, per equation on the driver, and the passes."""
+        assets, local = np.unique(equations, return_inverse=True)
+        r = np.random.default_rng(0).standard_normal(
+            (len(assets), SAMPLE_DAYS, self.minutes), np.float32
+        )
+        block = Block(
+            r, None if self.settings.variance == "squared" else r**2, np.arange(SAMPLE_DAYS)
+        )
+        total, start = _TimedTotal(block), time.perf_counter()
+        model = self.layout.model.model_copy(update={"min_days": 2})
+        estimate(local.reshape(equations.shape), total, model, self.settings.martingalise == "pair")
+        solving = time.perf_counter() - start - total.seconds
+        return total.seconds / len(equations) / SAMPLE_DAYS, solving / len(equations), total.passes
+
+    def seconds(self, workers: int) -> float:
+        """The driver solves and writes while the workers sum, so the slower of the two counts."""
+        preparing = (
+            self._preparing * len(self.layout.assets) * self.days / min(workers, self.groups)
+        )
+        busy = min(workers, min(self.patches, patches_in_flight(workers)) * self.spans)
+        summing = self._summing * self.equations * self.summed_days / busy
+        moving = (self.run_bytes + self._moments * self.equations) / BYTES_PER_SECOND
+        driver = self._solving * self.equations + moving + TASK_SECONDS * self.tasks
+        return preparing + max(summing, driver) + min(summing, driver) / self.patches
+
+    def driver_bytes(self, workers: int) -> float:
+        return PROCESS_BYTES + 2 * self._patch * min(self.patches, patches_in_flight(workers))
+
+
+@dataclass
+class _TimedTotal:
+    block: Block
+    seconds: float = 0
+    passes: int = 0
+
+    @property
+    def squared(self) -> bool:
+        return self.block.variance is None
+
+    def __call__(self, contribution: Callable[[Block], Array], **_: Any) -> Array:
+        start = time.perf_counter()
+        sums = contribution(self.block)
+        self.seconds += time.perf_counter() - start
+        self.passes += 1
+        return sums

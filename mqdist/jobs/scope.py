@@ -1,0 +1,91 @@
+"""What one calibration covers: its assets and days, checked against the stored bars."""
+
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from mqdist.estimation.methods import checked_size
+from mqdist.model.layout import Layout
+from mqdist.schema.arrays import Array
+from mqdist.schema.build import build
+from mqdist.schema.catalog import Catalog
+from mqdist.schema.errors import InputError
+from mqdist.schema.session import block_of
+from mqdist.schema.settings import Model, Preparation, identity
+from mqdist.store.bars import BarStore
+from mqdist.store.digest import digest
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    catalog: Catalog
+    bars: BarStore
+    layout: Layout
+    days: Array  # those that may be used
+    fitted: Array  # which of them lie in the model's date range
+
+    @classmethod
+    def of(cls, catalog: Catalog, bars: BarStore, until: date | None = None) -> Self:
+        """Reads nothing but the manifest of the bars."""
+        model, window = catalog.model, catalog.prepare.window
+        if bars.session != catalog.session:
+            raise InputError(
+                f"The bars in {bars.location} were ingested with another [session]. Use `mqdist "
+                "run` or `mqdist ingest` to read them again, or restore the session."
+            )
+        early = bars.days <= np.datetime64(min(until or date.max, model.end or date.max))
+        traded = bars.present[:, early] > 0
+        layout = checked_size(Layout(_listed(bars, traded, model), model))
+        traded = traded[[name in layout.index for name in bars.assets]]
+        if (longest := traded.sum(1).max(initial=0)) < (needed := window + model.min_days):
+            raise InputError(
+                f"The history has {longest} days{f' until {until}' if until else ''}, and "
+                f"{needed} are needed: window = {window} to normalise, then "
+                f"min_days = {model.min_days} to fit. Add bars, or lower window in [prepare]."
+            )
+        days = bars.days[: np.flatnonzero(traded.any(0))[-1] + 1]
+        if not (fitted := model.chosen_days(days)).any():
+            raise InputError(
+                f"start = {model.start} is after the last usable day, {days[-1]}. Move it."
+            )
+        return cls(catalog, bars, layout, days, fitted)
+
+    @property
+    def as_of(self) -> str:
+        return str(self.days[-1])
+
+    @cached_property
+    def preparation(self) -> Preparation:
+        return self.catalog.prepare.for_model(self.catalog.model)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        session, model = self.catalog.session, self.catalog.model
+        sections = {"session": session, "prepare": self.preparation, "model": model}
+        return {name: part.model_dump(mode="json") for name, part in sections.items()}
+
+    @cached_property
+    def settings_digest(self) -> str:
+        return digest(identity(self.catalog.session, self.preparation, self.catalog.model))[:16]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes whenever a new calibration could give another result."""
+        blocks, assets = np.unique(block_of(self.days)).tolist(), self.layout.assets
+        content = [self.bars.digest(asset, block) for asset in assets for block in blocks]
+        trading = self.bars.trading(self.days)
+        return digest(assets, content, trading, self.as_of, self.settings_digest, build())
+
+
+def _listed(bars: BarStore, traded: Array, model: Model) -> list[str]:
+    """An asset that lists after the last day is later data, unless the model asks for it."""
+    named = {*model.factors, *model.sectors, *(model.assets or ())}.union(
+        *model.sectors.values(), *(model.pairs or ())
+    )
+    listed = [a for a, days in zip(bars.assets, traded, strict=True) if a in named or days.any()]
+    if not listed:
+        raise InputError(f"The bars begin on {bars.days[0]}. Choose a later date.")
+    return listed

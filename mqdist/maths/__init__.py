@@ -1,1 +1,0 @@
-"""Array mathematics on NumPy, SciPy and numba. No labels, clusters or files."""

@@ -1,5 +1,0 @@
-"""`method = "likelihood"`: Fisher scoring from the weighted estimate, one pass per iteration."""
-
-from mqdist.maths.likelihood.ascent import estimate
-
-__all__ = ["estimate"]

@@ -1,0 +1,54 @@
+"""What every method of estimation takes and returns.
+
+A method is one function, `estimate(equations, total, model) -> Estimate`. It never sees the
+whole sample: it hands `total` a function of one block of days, and gets back the sum over blocks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mqdist.schema.arrays import Array
+
+# Integers (equation, member): rows of a `Block`. Member 0 is the target, which is also its own
+# first source; the others are its other sources.
+Equations = NDArray[np.int64]
+
+# Arrays whose first axis is the equation, named as in `schema.variables`.
+Estimate = dict[str, Array]
+
+OK = "ok"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive days of some series, each scaled to a mean squared return near one."""
+
+    r: NDArray[np.float32]  # (asset, day, minute); NaN where missing
+    variance: NDArray[np.float32] | None  # NaN in the same places; None stands for r²
+    days: NDArray[np.int64]  # days since 1970, or positions where there are no dates
+
+    @property
+    def observed_variance(self) -> NDArray[np.float32]:
+        return self.r**2 if self.variance is None else self.variance
+
+
+class Total(Protocol):
+    """The float64 sum of a picklable contribution over all blocks, in a fixed order.
+
+    With `keep`, partial sums are stored for later runs. Use it once per estimate, for the
+    contribution that depends on nothing but the equations and the settings.
+    """
+
+    @property
+    def squared(self) -> bool:
+        """Whether the observed variance is the squared return."""
+
+    def __call__(self, contribution: Callable[[Block], Array], *, keep: bool = False) -> Array: ...
+
+
+def too_few_days(days: int, needed: int) -> str:
+    return f"too few days: {days} usable, {needed} needed"

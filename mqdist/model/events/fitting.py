@@ -1,0 +1,165 @@
+"""Maximise the exact-time likelihood, one target at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from mqdist.model.events.likelihood import Parameters, Target, Term, blank, targets
+from mqdist.model.events.model import Events, Hawkes
+from mqdist.schema.arrays import Array
+from mqdist.schema.errors import InputError
+
+# A fit has converged when one more Newton step would move it by under this many standard errors.
+TOLERANCE = 0.05
+# The fastest decay tried, as a multiple of the target's mean rate of events.
+FASTEST = 1e7
+# A term is weak if its norm is within this many standard errors of zero, all else being fixed.
+WEAK = 10
+RESTARTS = 10
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`standard_errors` has the names and shapes of the model's parameters.
+
+    An entry is NaN if the parameter was not fitted or the data say nothing about it, as for the
+    rate of a kernel whose norm is zero.
+    """
+
+    model: Hawkes
+    standard_errors: Parameters
+    log_likelihood: float
+    converged: bool
+
+
+def fit(events: Events | Sequence[Events], *, trend: bool = False) -> Fit:
+    """Fit a Hawkes process, or with `trend` a ZHawkes one, with every norm and rate free.
+
+    A list of `Events` holds independent stretches, such as trading days.
+    """
+    everyone = targets(events, trend)
+    found, errors = blank(len(everyone), 1.0), blank(len(everyone), np.nan)
+    found["n_Z"][:] = 0
+    total, converged = 0.0, True
+    for target in everyone:
+        if target.count <= len(target.places):
+            raise InputError(
+                f"Asset {target.asset} has {target.count} events, too few for its "
+                f"{len(target.places)} parameters. Give a longer record, or leave the asset out."
+            )
+    for target in everyone:
+        vector = _maximise(target)
+        value, gradient, _ = target.evaluate(vector)
+        error, step = _uncertainty(target, vector, gradient)
+        target.store(vector, found)
+        target.store(error, errors)
+        total, converged = total + value, converged and step < TOLERANCE
+    return Fit(Hawkes(**found), errors, total, converged)
+
+
+def _limits(target: Target) -> tuple[Array, Array]:
+    mean_rate, terms = target.count / target.duration, len(target.terms)
+    # A kernel that outlasts the longest stretch cannot be told from a drift in the baseline.
+    slowest = 1 / max(events.duration for events in target.stretches)
+    lower = [1e-9 * mean_rate, *[0, slowest] * terms]
+    upper = [2 * mean_rate, *[np.inf, FASTEST * max(mean_rate, slowest)] * terms]
+    return np.array(lower), np.array(upper)
+
+
+def _maximise(target: Target) -> Array:
+    mean_rate = target.count / target.duration
+    vector = np.full(len(target.places), 0.5 / len(target.terms))
+    vector[0] = mean_rate / 2
+    poisson = np.full(target.count, mean_rate)
+    vector[2::2] = [_promising_rate(target, term, poisson) for term in target.terms]
+    best, value = _climb(target, vector)
+
+    # A term at the wrong time scale fades away, and then no longer feels its rate. So each weak
+    # one gets a second start, wherever the others leave most to explain.
+    strength = best[1::2] ** 2 * target.information(best).diagonal()[1::2]
+    weak = np.flatnonzero(strength < WEAK**2)
+    if not len(weak):
+        return best
+    vector = best.copy()
+    vector[1 + 2 * weak] = 0
+    intensity = target.evaluate(vector)[2]
+    vector[2 + 2 * weak] = [_promising_rate(target, target.terms[int(w)], intensity) for w in weak]
+    second, second_value = _climb(target, vector)
+    return second if second_value > value else best
+
+
+def _promising_rate(target: Target, term: Term, intensity: Array) -> float:
+    """Among rates a decade apart, the one at which a score test most favours adding the term."""
+    lower, upper = _limits(target)
+    slowest, fastest = max(lower[2], 100 / target.duration), upper[2] / 1e3
+    rates = np.geomspace(slowest, fastest, int(np.log10(fastest / slowest)) + 2)
+    out, inverse, scores = np.empty((2, target.count)), 1 / intensity, []
+    for rate in rates:
+        integral = target.feedback(term, rate, out)[0]
+        # Only the part that a change of baseline cannot mimic counts.
+        ratio = out[0] * inverse
+        level = ratio @ inverse / (inverse @ inverse)
+        ratio -= level * inverse
+        score = ratio.sum() - integral + level * target.duration
+        scores.append(score / np.sqrt(ratio @ ratio + 1))  # + 1, as the feedback can be all zero
+    return float(rates[np.argmax(scores)])
+
+
+def _climb(target: Target, start: Array) -> tuple[Array, float]:
+    """L-BFGS-B, in the logarithms of the rates and with the baseline as a share of all events."""
+    mean_rate = target.count / target.duration
+
+    def encode(vector: Array) -> Array:
+        point = vector.copy()
+        point[0], point[2::2] = vector[0] / mean_rate, np.log(vector[2::2])
+        return point
+
+    def decode(point: Array) -> Array:
+        vector = point.copy()
+        vector[0], vector[2::2] = point[0] * mean_rate, np.exp(point[2::2])
+        return vector
+
+    # Measured against a Poisson process, so that the unit of time does not affect when it stops.
+    poisson = target.count * (np.log(mean_rate) - 1)
+
+    def loss(point: Array) -> tuple[float, Array]:
+        vector = decode(point)
+        value, gradient, _ = target.evaluate(vector)
+        gradient[0] *= mean_rate
+        gradient[2::2] *= vector[2::2]
+        return poisson - value, -gradient
+
+    bounds = Bounds(*map(encode, _limits(target)))
+    options = {"ftol": 1e-13, "gtol": 1e-4, "maxcor": 30, "maxiter": 1000}
+    point, lowest = encode(start), np.inf
+    # L-BFGS-B can stall on a stale estimate of the curvature, so only a fresh start may end it.
+    for _ in range(RESTARTS):
+        result = minimize(loss, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        point, lowest, gain = result.x, result.fun, lowest - result.fun
+        if gain < TOLERANCE**2:
+            break
+    return decode(point), poisson - lowest
+
+
+def _uncertainty(target: Target, vector: Array, gradient: Array) -> tuple[Array, float]:
+    """The standard errors, and the length in standard errors of the Newton step that is left."""
+    information = target.information(vector)
+    lower, upper = _limits(target)
+    pinned = (vector <= lower * (1 + 1e-9)) & (gradient <= 0)
+    pinned |= (vector >= upper * (1 - 1e-9)) & (gradient >= 0)
+    scale = np.sqrt(information.diagonal())
+    known = scale > 0
+    known[2::2] &= ~pinned[2::2]
+
+    def inverse(kept: Array) -> Array:
+        scales = np.outer(scale[kept], scale[kept])
+        # The ridge gives parameters that cannot be told apart huge errors instead of a failure.
+        ridge = 1e-12 * np.eye(kept.sum())
+        return np.linalg.inv(information[np.ix_(kept, kept)] / scales + ridge) / scales
+
+    errors = np.full(len(vector), np.nan)
+    errors[known] = np.sqrt(inverse(known).diagonal())
+    free = known & ~pinned
+    return errors, float(np.sqrt(gradient[free] @ inverse(free) @ gradient[free]))

@@ -1,0 +1,92 @@
+"""What follows from K and L: the Hawkes kernel φ, the Zumbach kernel k, and their sums."""
+
+import numpy as np
+
+from mqdist.model.compiled import compiled
+from mqdist.model.contract import Estimate
+from mqdist.schema.arrays import Array
+
+# Without a bound, the best fit to a noisy K is often one infinite entry of k that reproduces one
+# row. So no k(τ)² may exceed this multiple of the largest off-diagonal entry.
+DIAGONAL_BOUND = 2.0
+
+
+def rank_one(K: Array) -> Array:
+    """The k, with Σk ≥ 0, whose k kᵀ is nearest to K off the diagonal. K is (..., lag, lag)."""
+    lags = K.shape[-1]
+    flat = np.ascontiguousarray(K, dtype=np.float64).reshape(-1, lags, lags)
+    return _rank_one(flat).reshape(K.shape[:-1])
+
+
+@compiled
+def _rank_one(stack: Array) -> Array:
+    lags = stack.shape[1]
+    fits = np.zeros((len(stack), lags))
+    for n in range(len(stack)):
+        off, k = stack[n].copy(), fits[n]
+        largest = norm = 0.0
+        for a in range(lags):
+            off[a, a] = 0.0
+            for b in range(lags):
+                largest = max(largest, abs(off[a, b]))
+                norm += off[a, b] ** 2
+        if not np.isfinite(norm):
+            k[:] = np.nan
+        elif norm > 0:
+            _start(off, np.sqrt(norm), k)
+            _descend(off, np.sqrt(DIAGONAL_BOUND * largest), k)
+            if k.sum() < 0:
+                k *= -1
+    return fits
+
+
+@compiled
+def _start(off: Array, norm: float, k: Array) -> None:
+    """Power iteration, shifted so that it finds the largest eigenvalue whatever its sign."""
+    lags = len(k)
+    image = np.empty(lags)
+    for a in range(lags):
+        k[a] = 1 / (a + 2)
+    for _ in range(30):
+        length = 0.0
+        for a in range(lags):
+            value = norm * k[a]
+            for b in range(lags):
+                value += off[a, b] * k[b]
+            image[a] = value
+            length += value**2
+        for a in range(lags):
+            k[a] = image[a] / np.sqrt(length)
+    k *= np.sqrt(max(np.sqrt(length) - norm, 1e-3 * norm))
+
+
+@compiled
+def _descend(off: Array, bound: float, k: Array) -> None:
+    """Minimise exactly in one entry at a time, until nothing moves."""
+    for _ in range(2000):
+        squares, moved = np.sum(k * k), 0.0
+        for a in range(len(k)):
+            pull = 0.0
+            for b in range(len(k)):
+                pull += off[a, b] * k[b]
+            others = squares - k[a] ** 2
+            best = min(max(pull / others, -bound), bound) if others > 0 else 0.0
+            moved = max(moved, abs(best - k[a]))
+            k[a], squares = best, others + best**2
+        if moved < 1e-10 * bound:
+            return
+
+
+def summarise(K: Array, leverage: Array, phi_cross: Array) -> Estimate:
+    """Every kernel and sum that is published, for any leading axes."""
+    phi = np.diagonal(K, axis1=-2, axis2=-1).copy()
+    k = rank_one(K)
+    kernels = {"phi": phi, "k": k, "leverage": leverage, "phi_cross": phi_cross}
+    sums = {f"{name}_sum": kernel.sum(-1) for name, kernel in kernels.items()}
+    return {"K": K, **kernels, **sums, "zumbach": (k**2).sum(-1)}
+
+
+def trend_template(lags: int) -> Array:
+    """Weights whose product with K measures trend feedback linearly, so is zero for pure noise."""
+    decay = np.exp(-3 * np.arange(lags) / lags)
+    return np.outer(decay, decay) - np.diag(decay**2)

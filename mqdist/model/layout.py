@@ -1,0 +1,70 @@
+"""The targets of a model, and the sources of each."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mqdist.model.windows import outsiders
+from mqdist.schema.arrays import Array
+from mqdist.schema.errors import InputError
+from mqdist.schema.section import suggest
+from mqdist.schema.settings import Model
+
+
+class Layout:
+    """The targets and sources of a model. Assets are numbered by their place in `assets`."""
+
+    def __init__(self, universe: Sequence[str], model: Model) -> None:
+        self.model = model
+        self.sector_of = {a: name for name, members in model.sectors.items() for a in members}
+        self.assets = self._choose(universe)
+        self.index = {name: n for n, name in enumerate(self.assets)}
+        factors = [*model.factors, *(s for s in model.sectors if s in self.index)]
+        names = dict.fromkeys(factors if model.layout == "factor" else self.assets)
+        self.sources = [self.index[name] for name in names]
+        members = max(map(len, self.parents)) + 1 if model.layout == "factor" else 2
+        self.members = len(self.assets) if model.layout == "joint" else members
+
+    def _choose(self, universe: Sequence[str]) -> list[str]:
+        model = self.model
+        paired = [name for pair in model.pairs or () for name in pair]
+        wanted = dict.fromkeys([*(model.assets or paired or universe), *paired, *model.factors])
+        if model.layout == "factor":
+            wanted |= dict.fromkeys(self.sector_of[a] for a in wanted if a in self.sector_of)
+        known = set(universe)
+        for name in [*wanted, *(self.sector_of if model.assets is None else ())]:
+            if name not in known:
+                role = "sector" if name in model.sectors else "asset"
+                raise InputError(
+                    f"The model names the {role} {name!r}, which has no series. "
+                    f"{suggest(name, universe)}"
+                )
+        return [name for name in universe if name in wanted]
+
+    @cached_property
+    def parents(self) -> list[tuple[int, ...]]:
+        """Each asset's factors, in the order in which they are made orthogonal."""
+        if self.model.layout != "factor":
+            return [()] * len(self.assets)
+        factors, parents = self.model.factors, []
+        for name in self.assets:
+            chain = dict.fromkeys([*factors, self.sector_of.get(name, name), name])
+            parents.append(tuple(self.index[f] for f in list(chain)[: list(chain).index(name)]))
+        return parents
+
+    @cached_property
+    def column(self) -> Array:
+        """Each asset's place among the sources, or −1."""
+        column = np.full(len(self.assets), -1)
+        column[self.sources] = np.arange(len(self.sources))
+        return column
+
+    @cached_property
+    def chosen_pairs(self) -> set[frozenset[int]]:
+        return {frozenset((self.index[a], self.index[b])) for a, b in self.model.pairs or ()}
+
+    def left_out(self, days: Array, failed: dict[int, str]) -> dict[int, str]:
+        """`failed`, and any assets whose (asset, day) mask would starve a joint system."""
+        joint = self.model.layout == "joint"
+        return failed | (outsiders(days, failed, self.model.min_days) if joint else {})

@@ -1,0 +1,134 @@
+"""The parameters of an MQARCH process, checked for shape and stability."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mqdist.model.stability import feedback_matrix, spectral_radius
+from mqdist.model.zhawkes import exponential_kernels
+from mqdist.schema.arrays import Array
+from mqdist.schema.errors import InputError
+
+
+class Process:
+    """An MQARCH process of N assets, with kernels named as in the kernel cubes.
+
+    Kernels have the axes (target, source, lag), and those left out are zero. `phi` is the whole
+    diagonal of the quadratic kernel. Its other entries are k(τ1) k(τ2) plus those of `K`
+    (target, source, lag1, lag2), whose diagonal is not read. `K_cross` has the target's lag
+    first, and its diagonal is `phi_cross`, so is not read either.
+
+    `correlation` is that of the shocks. `covariance` is the constant C that centres the
+    covariance term; by default it is ρσᵢσⱼ at the mean variances.
+    """
+
+    def __init__(
+        self,
+        baseline: ArrayLike,
+        phi: ArrayLike,
+        *,
+        k: ArrayLike | None = None,
+        K: ArrayLike | None = None,
+        leverage: ArrayLike | None = None,
+        phi_cross: ArrayLike | None = None,
+        K_cross: ArrayLike | None = None,
+        correlation: ArrayLike = 0.0,
+        covariance: ArrayLike | None = None,
+        assets: Sequence[str] | None = None,
+    ) -> None:
+        n, lags = np.size(baseline), np.shape(np.atleast_1d(phi))[-1]
+        self.assets = tuple(default_names(n) if assets is None else assets)
+        if len(set(self.assets)) != n or len(self.assets) != n:
+            raise InputError(f"assets needs {n} different names, one for each baseline.")
+        cube = (n, n, lags)
+        self.baseline = _checked("baseline", baseline, (n,))
+        self.phi = _checked("phi", phi, cube)
+        self.k = _checked("k", k, cube)
+        self.leverage = _checked("leverage", leverage, cube)
+        self.phi_cross = _checked("phi_cross", phi_cross, cube)
+        self.K = None if K is None else _checked("K", K, (*cube, lags))
+        self.K_cross = None if K_cross is None else _checked("K_cross", K_cross, (*cube, lags))
+        if self.phi_cross[np.diag_indices(n)].any():
+            raise InputError("phi_cross couples two assets. Set its diagonal cells to zero.")
+        self.correlation = _correlation(correlation, n)
+        given = None if covariance is None else _checked("covariance", covariance, (n, n))
+        self.mean_variance = self._mean_variance(given)
+        self.covariance = self._implied(self.mean_variance) if given is None else given
+
+    @classmethod
+    def exponential(
+        cls,
+        baseline: ArrayLike,
+        n_H: ArrayLike,
+        beta: ArrayLike,
+        n_Z: ArrayLike = 0.0,
+        omega: ArrayLike = 0.05,
+        *,
+        lags: int = 50,
+        **others: Any,
+    ) -> Self:
+        """The ZHawkes form of the paper's Appendix A, from (target, source) matrices."""
+        shape = (np.size(baseline),) * 2
+        try:
+            n_H, beta, n_Z, omega = (np.broadcast_to(p, shape) for p in (n_H, beta, n_Z, omega))
+        except ValueError:
+            raise InputError(f"Give n_H, beta, n_Z and omega the shape {shape}.") from None
+        hawkes, k = exponential_kernels(n_H, beta, n_Z, omega, lags)
+        return cls(baseline, hawkes + k**2, k=k, **others)
+
+    def _implied(self, variance: Array) -> Array:
+        return self.correlation * np.sqrt(np.outer(variance, variance))
+
+    def _mean_variance(self, covariance: Array | None) -> Array:
+        """Solve the mean-variance relation, and refuse a process that has no stable solution."""
+        n, cross = self.phi.sum(-1), self.phi_cross.sum(-1)
+        if covariance is None or not cross.any():
+            _refuse_explosive(spectral_radius(n))
+            variance = np.linalg.solve(np.eye(len(n)) - n, self.baseline)
+        else:
+            variance = np.abs(np.diagonal(covariance)) + np.abs(self.baseline)
+            for _ in range(2000):
+                moved = (cross * (self._implied(variance) - covariance)).sum(-1)
+                variance = np.clip(self.baseline + n @ variance + moved, 0, 1e100)
+        if not (variance > 0).all():
+            raise InputError("These parameters give no positive mean variance. Raise baseline.")
+        ratio = np.sqrt(variance[None, :] / variance[:, None])
+        _refuse_explosive(
+            spectral_radius(feedback_matrix(n * ratio**2, cross * ratio, self.correlation))
+        )
+        return variance
+
+
+def default_names(count: int) -> list[str]:
+    return [chr(ord("A") + n) if count <= 26 else f"A{n:03}" for n in range(count)]
+
+
+def _refuse_explosive(radius: Array) -> None:
+    if not radius < 1:
+        raise InputError(
+            f"The process is explosive: its feedback has spectral radius {radius:.3f}, and it "
+            "must be below 1. Scale phi or phi_cross down."
+        )
+
+
+def _checked(name: str, given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    if given is None:
+        return np.zeros(shape)
+    array = np.array(given, dtype=float, order="C")
+    if shape[0] == 1 and array.size == np.prod(shape):
+        array = array.reshape(shape)  # one asset needs no asset axes
+    if array.shape != shape or not np.isfinite(array).all():
+        raise InputError(f"{name} has shape {array.shape}. Give finite numbers of shape {shape}.")
+    return array
+
+
+def _correlation(given: ArrayLike, n: int) -> Array:
+    if np.ndim(given) == 0:
+        given = np.where(np.eye(n, dtype=bool), 1.0, given)
+    matrix = _checked("correlation", given, (n, n))
+    proper = np.allclose(matrix, matrix.T) and np.allclose(np.diagonal(matrix), 1)
+    if not proper or np.linalg.eigvalsh(matrix)[0] < 1e-12:
+        raise InputError("correlation must be symmetric and positive definite, with unit diagonal.")
+    return matrix

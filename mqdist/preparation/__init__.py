@@ -1,0 +1,1 @@
+"""From bars to series: one pipeline, run on a store, lazily or for forecasts."""

@@ -1,0 +1,93 @@
+"""The first normalisation: each minute against the same minute of the asset's earlier days."""
+
+from copy import deepcopy
+from typing import Self
+
+import numpy as np
+
+from mqdist.model.compiled import compiled
+from mqdist.schema.arrays import Array
+from mqdist.schema.settings import Preparation
+
+# A minute that rarely trades could divide by almost zero. Its mean square is held at this share
+# of the whole day's.
+FLOOR = 0.02
+
+
+class Rolling:
+    """The last `window` usable days of some assets, carried from one block to the next."""
+
+    def __init__(self, assets: int, minutes: int, settings: Preparation) -> None:
+        series = 1 if settings.variance == "squared" else 2
+        self.include_today = bool(settings.include_today)
+        self.squares = np.zeros((series, assets, settings.window, minutes), np.float32)
+        self.seen = np.zeros((series, assets), np.int64)
+
+    def copy(self) -> Self:
+        return deepcopy(self)
+
+    def typical(self, squares: Array, series: int = 0) -> Array:
+        """Take in a block, and give the mean square for each of its minutes.
+
+        It is NaN until `window` usable days have passed.
+        """
+        return _advance(squares, self.squares[series], self.seen[series], self.include_today)
+
+    def normalise(self, r: Array, variance: Array | None) -> tuple[Array, Array | None]:
+        scaled = self.typical(r * r)
+        np.divide(r, np.sqrt(scaled, out=scaled), out=scaled)
+        return scaled, None if variance is None else variance / self.typical(variance, 1)
+
+
+def usable_days(r: Array) -> Array:
+    """(asset, day): the days that `Rolling` takes in."""
+    return np.asarray((r * r > 0).any(-1))
+
+
+@compiled
+def _tally(values: Array, sign: float, total: Array, count: Array) -> None:
+    for t in range(len(values)):
+        known = values[t] == values[t]
+        total[t] += sign * (values[t] if known else np.float32(0))
+        count[t] += sign if known else 0.0
+
+
+@compiled
+def _advance(squares: Array, history: Array, seen: Array, include_today: bool) -> Array:
+    window, minutes = history.shape[1:]
+    typical = np.empty_like(squares)
+    total, count = np.empty(minutes), np.empty(minutes)
+    for a in range(len(squares)):
+        # Summing afresh makes a block's result the same wherever the stream of blocks began.
+        total[:] = 0
+        count[:] = 0
+        for n in range(max(seen[a] - window, 0), seen[a]):
+            _tally(history[a, n % window], 1.0, total, count)
+        for day in range(squares.shape[1]):
+            today, out, moves = squares[a, day], typical[a, day], 0
+            for t in range(minutes):
+                moves += today[t] > 0
+            if moves and include_today:
+                _tally(today, 1.0, total, count)
+            if seen[a] < window:
+                out[:] = np.nan
+            else:
+                whole = minutes_seen = 0.0
+                for t in range(minutes):
+                    whole += total[t]
+                    minutes_seen += count[t]
+                usual = np.float32(whole / minutes_seen)
+                least = np.float32(FLOOR) * usual
+                for t in range(minutes):
+                    mean = np.float32(total[t]) / np.float32(count[t])
+                    out[t] = (mean if mean > least else least) if count[t] > 0 else usual
+            if moves:
+                oldest = history[a, seen[a] % window]
+                if not include_today:
+                    _tally(today, 1.0, total, count)
+                if seen[a] >= window:
+                    _tally(oldest, -1.0, total, count)
+                for t in range(minutes):
+                    oldest[t] = today[t]
+                seen[a] += 1
+    return typical

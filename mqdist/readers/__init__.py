@@ -1,1 +1,0 @@
-"""Vendor files in, validated bars out."""

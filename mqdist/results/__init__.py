@@ -1,0 +1,1 @@
+"""The datasets that people get back: opening them, queries and forecasts."""

@@ -1,0 +1,58 @@
+"""The constants of the preparation, as a run records them and a later run takes them up."""
+
+import numpy as np
+import xarray as xr
+
+from mqdist.model.layout import Layout
+from mqdist.preparation.cached import Frozen
+from mqdist.preparation.from_store import StoredSeries
+from mqdist.preparation.steps.constants import Constants
+from mqdist.schema.variables import EXPOSURES, PER_TARGET
+
+
+def record(
+    series: StoredSeries, layout: Layout, as_of: str, earlier: xr.Dataset | None
+) -> xr.Dataset:
+    variables = {
+        name: (("target", "minute")[: values.ndim], values)
+        for name, values in series.constants._asdict().items()
+    }
+    for name in EXPOSURES if layout.model.layout == "factor" else ():
+        grid = np.full((len(layout.assets), len(layout.sources)), np.nan)
+        for asset, (parents, row) in enumerate(
+            zip(layout.parents, getattr(series, name), strict=True)
+        ):
+            if not series.failed.keys() & parents:
+                grid[asset, layout.column[list(parents)]] = row[: len(parents)]
+        variables[name] = ("target", "source"), grid
+    since = np.full(len(layout.assets), as_of, dtype=object)
+    if earlier is not None:
+        kept = np.flatnonzero(~series.refitted)
+        since[kept] = earlier["frozen_on"].sel(target=[layout.assets[a] for a in kept]).values
+    variables["frozen_on"] = ("target",), since
+    meanings = PER_TARGET | EXPOSURES
+    return xr.Dataset({name: (*v, {"long_name": meanings[name]}) for name, v in variables.items()})
+
+
+def constants_of(kernels: xr.Dataset, assets: list[str]) -> Constants:
+    names = list(Constants._fields)
+    chosen = kernels[names].load().sel(target=assets)
+    return Constants(*(chosen[name].values for name in names))
+
+
+def exposures_of(kernels: xr.Dataset, layout: Layout, name: str) -> np.ndarray:
+    """`beta` or `loading` as (asset, parent). NaN where the run has none."""
+    values = np.zeros((len(layout.assets), max(map(len, layout.parents))))
+    if values.size:
+        grid = kernels[name].load().reindex(target=layout.assets, source=layout.assets).values
+        for asset, parents in enumerate(layout.parents):
+            values[asset, : len(parents)] = grid[asset, list(parents)]
+    return values
+
+
+def frozen_from(kernels: xr.Dataset, layout: Layout) -> Frozen:
+    known = set(kernels["target"].values)
+    stand_ins = [name if name in known else next(iter(known)) for name in layout.assets]
+    loading, beta = (exposures_of(kernels, layout, name) for name in ("loading", "beta"))
+    has = np.array([name in known for name in layout.assets]) & np.isfinite(loading).all(1)
+    return Frozen(has, constants_of(kernels, stand_ins), np.nan_to_num(loading), beta)

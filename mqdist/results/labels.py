@@ -1,0 +1,106 @@
+"""Checks on the datasets that callers pass, and the labels of those that they get back."""
+
+import json
+from collections.abc import Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mqdist.model.layout import Layout
+from mqdist.model.process import default_names
+from mqdist.schema.arrays import Array
+from mqdist.schema.errors import InputError
+from mqdist.schema.session import BLOCK_DAYS, block_of
+from mqdist.schema.variables import DIMS
+from mqdist.schema.version import STORE_FORMAT, VERSION
+
+
+def checked(data: xr.Dataset, required: Sequence[str], function: str) -> xr.Dataset:
+    """`data` with its days and minutes in order and its dimensions as (asset, day, minute)."""
+    if not isinstance(data, xr.Dataset):
+        raise InputError(f"{function} takes an xarray Dataset with {', '.join(required)}.")
+    for name in required:
+        if name not in data or set(data[name].dims) != set(DIMS):
+            found = f"has dimensions {data[name].dims}" if name in data else "is missing"
+            raise InputError(f"{function}: {name} {found}. Give it the dimensions {DIMS}.")
+    for dim in DIMS:
+        if not data.sizes[dim] or not data.get_index(dim).is_unique:
+            raise InputError(
+                f"{function}: {dim} is empty or repeats a label. Give each label once."
+            )
+    days = data["day"].values
+    if isinstance(days[0], date):
+        data = data.assign_coords(day=np.array([str(day)[:10] for day in days], "M8[s]"))
+    for dim in DIMS[1:]:  # labels that are text have no order that can be trusted
+        if data[dim].dtype.kind in "iufMm" and not data.get_index(dim).is_monotonic_increasing:
+            data = data.sortby(dim)
+    return data.transpose(*DIMS, ...)
+
+
+def as_names(labels: Any) -> list[str]:
+    """One label or several, as text."""
+    labels = [labels] if isinstance(labels, str | bytes | int) else labels
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in labels]
+
+
+def names_of(data: xr.Dataset) -> list[str]:
+    return as_names(data["asset"].values)
+
+
+def calendar_of(data: xr.Dataset) -> tuple[Array, Array]:
+    """Each day's number and block. Days without dates are taken as consecutive business days."""
+    days = data["day"].values
+    if days.dtype.kind == "M":
+        return days.astype("M8[D]").astype(np.int64), block_of(days)
+    return np.arange(len(days)), np.arange(len(days)) // (BLOCK_DAYS * 5 // 7)
+
+
+def coordinates(layout: Layout) -> dict[str, tuple[tuple[str], Array]]:
+    names, lag = np.array(layout.assets, dtype=object), np.arange(1, layout.model.lags + 1)
+    labels = {
+        "target": names,
+        "source": names[layout.sources],
+        "lag": lag,
+        "lag1": lag,
+        "lag2": lag,
+    }
+    coords = {dim: ((dim,), values) for dim, values in labels.items()}
+    if layout.sector_of:
+        sectors = [layout.sector_of.get(name, "") for name in layout.assets]
+        coords["sector"] = ("target",), np.array(sectors, dtype=object)
+    return coords
+
+
+def attributes(settings: dict[str, Any], days: Array, fingerprint: str) -> dict[str, Any]:
+    first, last = (days.astype("M8[D]") if days.dtype.kind == "M" else days)[[0, -1]]
+    return {
+        "format_version": STORE_FORMAT,
+        "mqdist_version": VERSION,
+        **{key: settings["model"][key] for key in ("layout", "method", "lags")},
+        "settings": json.dumps(settings),
+        "first_day": str(first),
+        "last_day": str(last),
+        "fingerprint": fingerprint,
+    }
+
+
+def simulated_dataset(
+    cubes: dict[str, Array], start: str, assets: Sequence[str] = ()
+) -> xr.Dataset:
+    """(asset, day, minute) cubes, labelled with business days from `start`."""
+    count, days, minutes = next(iter(cubes.values())).shape
+    coords = {
+        "asset": np.array(assets or default_names(count), dtype=object),
+        "day": np.busday_offset(start, np.arange(days), roll="forward").astype("M8[s]"),
+        "minute": np.arange(minutes),
+    }
+    return xr.Dataset({name: (DIMS, cube) for name, cube in cubes.items()}, coords)
+
+
+def trading_of(bars: xr.Dataset) -> Array:
+    """(day, minute): whether the market is open. Always, unless the bars say otherwise."""
+    if "trading" in bars.variables:
+        return np.asarray(bars["trading"].transpose("day", "minute"), dtype=bool)
+    return np.ones((bars.sizes["day"], bars.sizes["minute"]), bool)

@@ -1,6 +1,0 @@
-"""The bar store: immutable tiles of assets and days, and a manifest that names the current ones."""
-
-from mqdist.storage.bars.snapshot import BarStore
-from mqdist.storage.bars.tiles import COUNTS, FIELDS, Tile
-
-__all__ = ["COUNTS", "FIELDS", "BarStore", "Tile"]

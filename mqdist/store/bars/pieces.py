@@ -1,0 +1,88 @@
+"""Pieces: the rows of each file, kept so that a day can be rebuilt without its other files.
+
+A piece is the length of its header, a JSON header, and segments of whole assets, column by column.
+"""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mqdist.schema.rows import COLUMNS, Rows, run_starts
+from mqdist.store.bars import chunks
+from mqdist.store.digest import digest, sealed
+from mqdist.store.location import Location
+
+_SEGMENT_ROWS = 8192
+
+
+def write_piece(folder: Location, rows: Rows, assets: Sequence[str], member: str) -> str:
+    """Store rows that are sorted by asset, under a name derived from their content."""
+    starts = run_starts(rows.asset)
+    edges = [*starts[run_starts(starts // _SEGMENT_ROWS)], len(rows)]
+    segments, parts = [], []
+    for start, stop in pairwise(edges):
+        scales, arrays = zip(*(_scaled(getattr(rows, c)[start:stop]) for c in COLUMNS), strict=True)
+        columns = [chunks.encode(array) for array in arrays]
+        codes = rows.asset[starts[(start <= starts) & (starts < stop)]].tolist()
+        sizes = [len(column) for column in columns]
+        segments.append(({assets[c]: c for c in codes}, int(stop - start), sizes, scales))
+        parts += columns
+    header = sealed(json.dumps([member, segments]).encode())
+    content = b"".join([len(header).to_bytes(4, "little"), header, *parts])
+    name = digest(np.frombuffer(content, np.uint8))[:24]
+    (folder / name).write(content)
+    return name
+
+
+def _scaled(column: NDArray[Any]) -> tuple[int, NDArray[Any]]:
+    """Prices as whole ticks where that is exact: a third of the size, and quicker to compress."""
+    if column.dtype.kind == "f" and (largest := float(np.abs(column).max())) < 2**31:
+        for scale in (10**2, 10**4, 10**6):
+            if largest * scale < 2**31 - 1:
+                ticks = np.rint(column * scale)
+                if np.array_equal(ticks / scale, column):
+                    return scale, ticks.astype(np.int32)
+    return 0, column
+
+
+def read_piece(place: Location, wanted: Mapping[str, int]) -> tuple[str, Rows]:
+    """The archive member that the piece came from, and the wanted assets' rows, renumbered."""
+    parts = []
+    with _opened(place) as file:
+        header = file.read(int.from_bytes(file.read(4), "little"))
+        member, segments = json.loads(bytes(chunks.verified(header, place)))
+        for codes, length, sizes, scales in segments:
+            if wanted.keys().isdisjoint(codes):
+                file.seek(sum(sizes), 1)
+                continue
+            columns = {}
+            for (name, dtype), size, scale in zip(COLUMNS.items(), sizes, scales, strict=True):
+                into = np.empty(length, np.int32 if scale else dtype)
+                chunks.decode(file.read(size), into, place)
+                columns[name] = into / scale if scale else into
+            numbers = np.full(max(codes.values()) + 1, -1, np.int32)
+            numbers[list(codes.values())] = [wanted.get(asset, -1) for asset in codes]
+            rows = replace(Rows(**columns), asset=numbers.take(columns["asset"]))
+            parts.append(rows.where(rows.asset >= 0))
+    return member, Rows.join(parts)
+
+
+@contextmanager
+def _opened(place: Location) -> Iterator[BinaryIO]:
+    with place.explained("read"):
+        try:
+            if place.is_local:
+                with open(place.url, "rb") as file:
+                    yield file
+            else:
+                fs, path = place.remote()
+                with fs.open(path, "rb", block_size=1 << 18) as file:
+                    yield file
+        except FileNotFoundError:
+            raise chunks.damaged(place) from None

@@ -1,0 +1,120 @@
+"""One writer per store. A killed writer never blocks the next."""
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from filelock import FileLock, Timeout
+
+from mqdist.schema.errors import StoreBusyError, StoreError
+from mqdist.store.location import Location
+from mqdist.store.root import is_store
+
+log = logging.getLogger(__name__)
+
+# A lease on object storage is abandoned once it has not been renewed for this long.
+LEASE_SECONDS = 20.0
+RELEASED = b"released"
+
+# Raises if the lock was lost. Writers call it just before they commit.
+Confirm = Callable[[], None]
+
+
+def locked(store: Location, wait: float = 0) -> AbstractContextManager[Confirm]:
+    """Hold the store, waiting up to `wait` seconds for another writer to finish."""
+    is_store(store)  # refuses a newer format before anything is written
+    return _file_lock(store, wait) if store.is_local else _lease(store, wait)
+
+
+def _busy(store: Location) -> StoreBusyError:
+    return StoreBusyError(
+        f"Another run is writing to {store}. Try again when it ends, or set wait in [run]."
+    )
+
+
+@contextmanager
+def _file_lock(store: Location, wait: float) -> Iterator[Confirm]:
+    """The operating system releases this lock when its process dies."""
+    new = not os.path.exists(store.url)
+    lock = FileLock((store / "lock").url)
+    with store.explained("lock"):
+        with suppress(Timeout):
+            lock.acquire(timeout=0)
+        if wait and not lock.is_locked:
+            log.info("Waiting for the run that holds %s", store)
+            with suppress(Timeout):
+                lock.acquire(timeout=wait)
+    if not lock.is_locked:
+        raise _busy(store)
+    try:
+        yield lambda: None
+    finally:
+        with suppress(OSError):  # a first run that wrote nothing leaves no folder
+            if new and os.listdir(store.url) == ["lock"]:
+                os.unlink(lock.lock_file)
+                os.rmdir(store.url)
+        lock.release()
+
+
+@contextmanager
+def _lease(store: Location, wait: float) -> Iterator[Confirm]:
+    """Object stores have no locks, but only one writer can create the next numbered lease."""
+    leases = store / "lock"
+    number = _acquire(store, leases, time.monotonic() + wait)
+    mine, done = leases / str(number), threading.Event()
+
+    def renew() -> None:
+        beat = 0
+        while not done.wait(LEASE_SECONDS / 10):
+            beat += 1
+            with suppress(StoreError):  # `confirm` notices if the lease is lost
+                mine.write(str(beat).encode())
+
+    def confirm() -> None:
+        if _newest(leases) != number:
+            raise StoreBusyError(
+                f"Another run took over {store} while this one was stalled or cut off. "
+                "Run again when it ends."
+            )
+
+    renewal = threading.Thread(target=renew, daemon=True)
+    renewal.start()
+    try:
+        yield confirm
+    finally:
+        done.set()
+        renewal.join()
+        with suppress(StoreError):  # an unreleased lease expires
+            mine.write(RELEASED)
+            for name in leases.names():
+                if name.isdigit() and int(name) < number:
+                    (leases / name).remove()
+
+
+def _newest(leases: Location) -> int:
+    return max((int(name) for name in leases.names() if name.isdigit()), default=0)
+
+
+def _acquire(store: Location, leases: Location, deadline: float) -> int:
+    """Watch the newest lease rather than read a time from it: clocks differ between hosts."""
+    seen, since = None, time.monotonic()
+    while True:
+        number = _newest(leases)
+        state = (number, (leases / str(number)).read() if number else RELEASED)
+        if state != seen:
+            if seen and state[1] != RELEASED and time.monotonic() > deadline:
+                raise _busy(store)
+            if not seen and state[1] != RELEASED:
+                log.info("Waiting to see whether another run still holds %s", store)
+            seen, since = state, time.monotonic()
+        if state[1] == RELEASED or time.monotonic() - since > LEASE_SECONDS:
+            fs, path = (leases / str(number + 1)).remote()
+            with store.explained("lock"), suppress(FileExistsError):
+                fs.pipe_file(path, b"0", mode="create")
+                # After a stall, that number may be free only because later runs cleared it away.
+                if _newest(leases) == number + 1:
+                    return number + 1
+        time.sleep(LEASE_SECONDS / 20)

@@ -1,0 +1,192 @@
+"""A store on an S3 server: moto's, in a process of its own on loopback."""
+
+import json
+import subprocess
+import sys
+import uuid
+
+import fsspec
+import pytest
+import xarray as xr
+
+import mqdist
+from mqdist.store import lock
+from mqdist.store.location import Location, redact
+from tests.execution.conftest import NO_METADATA
+from tests.execution.support import (
+    LOOPBACK,
+    assert_same_kernels,
+    command,
+    finished,
+    logged,
+    started,
+)
+
+KEY, SECRET = "DUMMYKEY4TESTS", "dummy/Secret+4Tests"
+
+
+@pytest.fixture(scope="session")
+def endpoint(tmp_path_factory):
+    log = tmp_path_factory.mktemp("s3") / "server.log"
+    server = [sys.executable, "-m", "moto.server", "-H", LOOPBACK, "-p", 0]
+    with started(server, log, NO_METADATA) as process:
+        yield logged(log, r"Running on (http://[\d.]+:\d+)\s", process)
+
+
+@pytest.fixture
+def store(endpoint, monkeypatch):
+    """In a new bucket."""
+    for name, value in NO_METADATA.items():
+        monkeypatch.setenv(name, value)
+    options = {"endpoint_url": endpoint, "key": KEY, "secret": SECRET}
+    bucket = uuid.uuid4().hex
+    fsspec.filesystem("s3", **options).mkdir(bucket)
+    return Location.of(f"s3://{bucket}/store", options)
+
+
+def configure(project, url, options, more=""):
+    lines = "".join(f'{name} = "{value}"\n' for name, value in options.items())
+    project.configure(f"{more}\n[storage_options]\n{lines}", store=url)
+
+
+def assert_no_credentials(*texts):
+    for text in map(str, texts):
+        assert KEY not in text and "Secret" not in text
+
+
+def test_two_nights_on_s3_match_those_on_a_disk(fresh, store, cluster):
+    local = fresh.copy(fresh.folder.parent / "local")
+    configure(fresh, store.url, store.options, "run = {keep = 1, drift = 1}")
+    local.configure("run = {drift = 1}")
+    with fresh.start(variables=cluster.variables) as driver:
+        first = finished(driver)
+    assert first.code == 0, first.err
+    assert {line.split()[1] for line in first.err.splitlines()} == {"INFO"}, first.err
+    assert local.run("--scheduler", cluster.address).code == 0
+
+    for project in (local, fresh):
+        project.deliver(slice(40, 70))
+        second = project.run("--scheduler", cluster.address)
+        assert second.code == 0, second.err
+    assert fresh.summary["ingest"]["files_read"] == 1
+    assert fresh.summary["constants_refitted"] == []
+    assert "Nothing new" in fresh.run().out
+
+    kernels = mqdist.open_kernels(store.url, storage_options=store.options)
+    assert_same_kernels(kernels.load(), local.kernels())
+    bars = mqdist.open_bars(store.url, storage_options=store.options)
+    xr.testing.assert_equal(bars, mqdist.open_bars(local.store))
+    (name,) = (store / "runs").names()
+    plain = xr.open_zarr(f"{store.url}/runs/{name}", storage_options=dict(store.options))
+    assert (plain["K"].values == kernels["K"].values).all()
+
+    fs, path = store.remote()
+    stored = fs.cat(fs.find(path))
+    listed = command("runs", fresh.catalog)
+    assert name in listed.out
+    logs = [(cluster.file.parent / f"{who}.log").read_text() for who in ("scheduler", "workers")]
+    assert_no_credentials(first, second, listed, fresh.summary, kernels.attrs, stored, *logs)
+
+    (store / "runs" / name / "K" / "c.0.0.0.0").remove()
+    with pytest.raises(mqdist.StoreError, match="missing or damaged"):
+        mqdist.open_kernels(store.url, storage_options=store.options).load()
+
+
+@pytest.mark.parametrize("place", ["options", "url", "environment"])
+def test_credentials_work_and_stay_out_of_errors(fresh, store, endpoint, monkeypatch, place):
+    options = store.options if place == "options" else {"endpoint_url": endpoint}
+    url = store.url.replace("://", f"://{KEY}:{SECRET}@") if place == "url" else store.url
+    if place == "environment":
+        monkeypatch.setenv("AWS_ACCESS_KEY_ID", KEY)
+        monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+    given = Location.of(url, options)
+    (given / "file").write(b"content")
+    assert (store / "file").read() == b"content"
+
+    with pytest.raises(mqdist.StoreError, match="rejected") as caught, given.explained("read"):
+        raise PermissionError(f"rejected {KEY} and {SECRET}")
+    assert_no_credentials(caught.value, given)
+
+    for bucket in ("absent", "no bucket"):
+        configure(fresh, url.replace(store.url.split("/")[2], bucket), options)
+        outcome = fresh.run()
+        assert outcome.code == 3 and bucket in outcome.err
+        assert_no_credentials(outcome, json.dumps(fresh.summary))
+
+
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("sftp://me:pass@host/a", "sftp://***@host/a"),
+        ("s3://key:a/b+c@bucket/a", "s3://***@bucket/a"),
+        ("https://token@host/a", "https://***@host/a"),
+        ("https://host/a?signature=abc", "https://host/a?***"),
+        ("https://host:8080/a@b", "https://host:8080/a@b"),
+        ("s3://bucket/a@b/file?.csv", "s3://bucket/a@b/file?.csv"),
+    ],
+)
+def test_only_credentials_are_hidden(url, shown):
+    assert redact(url) == shown
+
+
+HOLDER = """
+import json, sys
+from mqdist.store import location, lock
+lock.LEASE_SECONDS = 1
+with lock.locked(location.Location.of(sys.argv[1], json.loads(sys.argv[2]))):
+    print("holding", flush=True)
+    sys.stdin.read()
+"""
+
+
+def holder(store):
+    arguments = [store.url, json.dumps(store.options)]
+    return started([sys.executable, "-c", HOLDER, *arguments], stdin=subprocess.PIPE)
+
+
+def test_a_live_lease_stops_a_second_run_and_a_killed_one_expires(fresh, store, monkeypatch):
+    configure(fresh, store.url, store.options)
+    with holder(store) as first:
+        assert first.stdout.readline() == "holding\n"
+        code, _, err = fresh.run()
+        assert code == 4 and "Another run is writing" in err
+        first.kill()
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 0.5)
+    with lock.locked(store, wait=1) as confirm:
+        confirm()
+    assert (store / "lock").names() == ["2"]
+
+
+def test_a_second_run_can_wait_for_the_lease(store, monkeypatch):
+    order = []
+    with holder(store) as first:
+        assert first.stdout.readline() == "holding\n"
+
+        def release(*_):
+            order.append("waiting")
+            first.stdin.close()
+
+        monkeypatch.setattr(lock.log, "info", release)
+        monkeypatch.setattr(lock, "LEASE_SECONDS", 40)
+        with lock.locked(store, wait=600):
+            assert order == ["waiting"]
+            assert (store / "lock" / "1").read() == lock.RELEASED
+
+
+def test_of_two_runs_that_see_a_free_store_only_one_takes_it(store, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 10)
+    newest = lock._newest
+    with lock.locked(store):
+        stale = iter([0])  # what the second saw just before the first took the lease
+        monkeypatch.setattr(lock, "_newest", lambda leases: next(stale, newest(leases)))
+        with pytest.raises(mqdist.StoreBusyError), lock.locked(store):
+            pass
+
+
+def test_a_run_whose_lease_was_taken_over_cannot_commit(store):
+    with lock.locked(store) as confirm:
+        confirm()
+        (store / "lock" / "2").write(b"0")
+        with pytest.raises(mqdist.StoreBusyError, match="took over"):
+            confirm()
+    assert (store / "lock" / "2").read() == b"0"
