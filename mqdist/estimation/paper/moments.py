@@ -7,11 +7,11 @@ returns, and the observed variances unless these are the squared returns.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mqdist.estimation.paper.martingale import Predictor
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
 from mqdist.estimation.regression.simd import LANES, TILE, aligned, gram_tile, multiply
+from mqdist.model.compiled import compiled_in_order
 from mqdist.model.contract import Block, Equations
 from mqdist.model.windows import whole_windows
 from mqdist.schema.arrays import Array
@@ -91,7 +91,7 @@ def _add_days(r: Array, variance: Array | None, lags: int, group: Array, sums: A
         _add_day(returns[day], padded[day], lags, x[TILE:], x[:TILE], sums[group[day]])
 
 
-@njit(cache=True, nogil=True)
+@compiled_in_order
 def _add_day(r: Array, weights: Array, lags: int, x: Array, weighted: Array, sums: Array) -> None:
     """One day's float32 matrices, added to float64 sums. `x` and `weighted` are scratch space."""
     x[0] = 1

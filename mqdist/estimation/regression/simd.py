@@ -2,8 +2,10 @@
 
 A day's Gram matrix is too small for BLAS to reach its speed, and numba does not keep a tile of
 sums in registers by itself. The code is generic: LLVM lowers it for whatever processor runs it.
-Nothing here checks bounds. Arrays are contiguous and indexed flat. numba's cache does not see
-edits to this file: delete the `__pycache__` folders after one.
+Nothing here checks bounds. Arrays are contiguous and indexed flat.
+
+Each loop has a plain twin, on BLAS for the Gram matrix, which is used where the vector code does
+not compile or MQDIST_SIMD is 0.
 """
 
 from collections.abc import Callable
@@ -11,10 +13,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import carray, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from mqdist.model.compiled import VECTOR_CODE
 
 TILE = 4  # a tile of the Gram matrix is TILE × TILE
 LANES = TILE * TILE
@@ -87,22 +91,47 @@ class _Vectors:
         return cgutils.for_range_slice(self.builder, self.index(0), stop, self.index(step))
 
 
-def _compiled(emit: Callable[..., None], *given: Any) -> Any:
-    """Type an intrinsic of three (array, offset) pairs and a count; `emit` gets three pointers."""
+def _compiled(emit: Callable[..., None], plain: Callable[..., None], *given: Any) -> Any:
+    """Type an intrinsic of three (array, offset) pairs and a count; each twin gets pointers."""
     arrays = given[0:6:2]
     if not all(a.dtype == types.float32 and a.layout == "C" for a in arrays):
         return None
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        v = _Vectors(context, builder)
         pointers = [
-            v.shift(context.make_array(kind)(context, builder, array).data, offset)
+            builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
             for kind, array, offset in zip(arrays, args[0:6:2], args[1:6:2], strict=True)
         ]
-        emit(v, *pointers, *args[6:])
+        if VECTOR_CODE.on:
+            emit(_Vectors(context, builder), *pointers, args[6])
+        else:
+            signature = types.void(*[types.CPointer(types.float32)] * 3, types.int64)
+            context.compile_internal(builder, plain, signature, [*pointers, args[6]])
 
     kinds = [kind if isinstance(kind, types.Array) else types.int64 for kind in given]
     return types.void(*kinds), generate
+
+
+def _blas_gram_tile(out: Any, x: Any, y: Any, width: int) -> None:
+    np.dot(carray(x, (TILE, width)), carray(y, (TILE, width)).T, carray(out, (TILE, TILE)))
+
+
+def _plain_convolve(out: Any, x: Any, taps: Any, count: int) -> None:
+    for t in range(STRIDE):
+        total = np.float32(0)
+        for n in range(count):
+            total += taps[n] * x[t - n]
+        out[t] = total
+
+
+def _plain_multiply(out: Any, x: Any, y: Any, count: int) -> None:
+    for t in range(count):
+        out[t] = x[t] * y[t]
+
+
+def _plain_multiply_add(out: Any, x: Any, y: Any, count: int) -> None:
+    for t in range(count):
+        out[t] += x[t] * y[t]
 
 
 @intrinsic
@@ -124,7 +153,7 @@ def gram_tile(_: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any, width: A
                         v.accumulate(sums[TILE * a + b], row, column)
             v.store(v.reduce_each([v.builder.load(s) for s in sums]), out, top * TILE)
 
-    return _compiled(emit, out, o, x, i, y, j, width)
+    return _compiled(emit, _blas_gram_tile, out, o, x, i, y, j, width)
 
 
 @intrinsic
@@ -141,7 +170,7 @@ def convolve(_: Any, out: Any, o: Any, x: Any, i: Any, taps: Any, j: Any, count:
         for part, total in enumerate(sums):
             v.store(v.builder.load(total), out, part * v.width)
 
-    return _compiled(emit, out, o, x, i, taps, j, count)
+    return _compiled(emit, _plain_convolve, out, o, x, i, taps, j, count)
 
 
 @intrinsic
@@ -152,7 +181,7 @@ def multiply(_: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any, count: An
         with v.loop(count, v.width) as (t, _):
             v.store(v.builder.fmul(v.load(x, t), v.load(y, t)), out, t)
 
-    return _compiled(emit, out, o, x, i, y, j, count)
+    return _compiled(emit, _plain_multiply, out, o, x, i, y, j, count)
 
 
 @intrinsic
@@ -163,7 +192,7 @@ def multiply_add(_: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any, count
         with v.loop(count, v.width) as (t, _):
             v.store(v.multiply_add(v.load(x, t), v.load(y, t), v.load(out, t)), out, t)
 
-    return _compiled(emit, out, o, x, i, y, j, count)
+    return _compiled(emit, _plain_multiply_add, out, o, x, i, y, j, count)
 
 
 @intrinsic
@@ -171,6 +200,8 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start to load the cache line of array[at]. Any address is safe."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        if not VECTOR_CODE.on:
+            return
         data = context.make_array(array)(context, builder, args[0]).data
         address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
