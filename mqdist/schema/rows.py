@@ -29,6 +29,8 @@ COLUMNS = {
     "line": np.int64,
     "flags": np.uint8,
 }
+# Only rows that may have to compete with another contract's have the last two.
+ALL_COLUMNS = COLUMNS | {"contract": np.int32, "volume": np.float64}
 
 
 @dataclass(frozen=True)
@@ -42,23 +44,40 @@ class Rows:
     regime: NDArray[np.int32]  # changes with the contract or the clock; no return spans a change
     line: NDArray[np.int64]
     flags: NDArray[np.uint8]
+    # Zero if unknown, and negative for a month in a file's name, which may or may not be an expiry.
+    contract: NDArray[np.int32] | None = None
+    volume: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, which: Any) -> Self:
-        return type(self)(**{name: getattr(self, name)[which] for name in COLUMNS})
+        return type(self)(**{name: column[which] for name, column in self.columns.items()})
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
-        return cls(
-            **{
-                name: np.concatenate([np.empty(0, dtype), *(getattr(p, name) for p in parts)])
-                for name, dtype in COLUMNS.items()
-            }
-        )
+
+        def joined(name: str, dtype: type) -> NDArray[Any]:
+            given = ((getattr(part, name), len(part)) for part in parts)
+            filled = (np.zeros(n, dtype) if column is None else column for column, n in given)
+            return np.concatenate([np.empty(0, dtype), *filled])
+
+        kinds = ALL_COLUMNS if any(part.contract is not None for part in parts) else COLUMNS
+        return cls(**{name: joined(name, dtype) for name, dtype in kinds.items()})
+
+    @property
+    def columns(self) -> dict[str, NDArray[Any]]:
+        names = COLUMNS if self.contract is None else ALL_COLUMNS
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def instrument(self) -> NDArray[np.integer]:
+        """A number for each asset and contract, which rises with the asset."""
+        if self.contract is None:
+            return self.asset
+        return (self.asset.astype(np.int64) << 32) + self.contract
 
     @property
     def prices(self) -> tuple[NDArray[np.float64], ...]:

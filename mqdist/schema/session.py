@@ -38,7 +38,7 @@ def _whole_minute(clock: time) -> time:
 Clock = Annotated[time, BeforeValidator(_as_typed), AfterValidator(_whole_minute)]
 
 
-def _minutes(clock: time) -> int:
+def minutes_of(clock: time) -> int:
     return clock.hour * 60 + clock.minute
 
 
@@ -68,7 +68,7 @@ class Session(Section):
         return self
 
     def _position(self, clock: time) -> int:
-        return (_minutes(clock) - _minutes(self.start)) % DAY_MINUTES
+        return (minutes_of(clock) - minutes_of(self.start)) % DAY_MINUTES
 
     @property
     def span(self) -> int:
@@ -86,13 +86,13 @@ class Session(Section):
 
         A window that crosses midnight belongs to the day on which it ends.
         """
-        crosses = _minutes(self.start) + self.span > DAY_MINUTES
-        return DAY_MINUTES - _minutes(self.end) if crosses else 0
+        crosses = minutes_of(self.start) + self.span > DAY_MINUTES
+        return DAY_MINUTES - minutes_of(self.end) if crosses else 0
 
     @property
     def first_minute(self) -> int:
         """Where the window starts, in minutes since the trading day began."""
-        return (_minutes(self.start) + self.lead) % DAY_MINUTES
+        return (minutes_of(self.start) + self.lead) % DAY_MINUTES
 
     def clock(self, minute: int) -> str:
         """The time on the wall, that many minutes after the trading day began."""

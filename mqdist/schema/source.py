@@ -1,14 +1,30 @@
 """A `[[source]]` of a catalog: where bars come from, and what its files cannot tell."""
 
 import re
-from typing import Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from datetime import time
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal, Self, TypedDict
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from mqdist.schema.section import Section, Zone
+from mqdist.schema.session import Clock
 
 # A column's name, or its position counted from 1.
 Column = str | int
+# A ticker such as 7203 may be typed as a number, and a single one without a list.
+Symbol = Annotated[
+    str, BeforeValidator(lambda name: str(name) if type(name) is int else name), Field(min_length=1)
+]
+Symbols = Annotated[
+    tuple[Symbol, ...], BeforeValidator(lambda one: [one] if isinstance(one, str | int) else one)
+]
+PriceFormat = Literal["decimal", "32nds", "eighths"]
+
+
+def matches(symbol: str, pattern: str) -> bool:
+    return symbol == pattern or fnmatchcase(symbol, pattern)
 
 
 class Columns(Section):
@@ -20,6 +36,7 @@ class Columns(Section):
     low: Column | None = None
     close: Column | None = None
     contract: Column | None = None
+    volume: Column | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -32,10 +49,16 @@ class Source(Section):
     files: str = Field(min_length=1)
     storage_options: dict[str, Any] = Field(default_factory=dict, repr=False, exclude=True)
     timezone: Zone | None = None
+    force_timezone: bool = False
+    hours_ahead: float = Field(default=0, ge=-24, le=24)
+    day_starts: Clock | None = None
     label: Literal["start", "end"] = "start"
-    asset: str | None = Field(default=None, min_length=1)
-    asset_column: Column | None = None
+    asset: Symbol | None = None
+    asset_column: Column | Annotated[tuple[Column, ...], Field(min_length=1)] | None = None
     asset_pattern: str | None = None
+    symbols: Annotated[Symbols, Field(min_length=1)] | None = None
+    exclude: Symbols = ()
+    rename: dict[Symbol, Symbol] = Field(default_factory=dict)
     wide: bool = False
     close_only: bool = False
 
@@ -45,6 +68,7 @@ class Source(Section):
     encoding: str | None = None
     separator: str | None = Field(default=None, pattern=r"^[\t -/:-@\\^|~]$")
     decimal: Literal[".", ","] | None = None
+    price_format: PriceFormat | None = None
     implied_decimals: int | None = Field(default=None, ge=0, le=18)
     skip_rows: int = Field(default=0, ge=0)
     header_rows: int | None = Field(default=None, ge=0)
@@ -80,3 +104,59 @@ class Source(Section):
         if len(ways) > 1:
             raise ValueError(f"{' and '.join(ways)} each say how assets are named. Keep one.")
         return self
+
+    @model_validator(mode="after")
+    def _clock_has_a_zone(self) -> Self:
+        if self.timezone is None and (self.force_timezone or self.hours_ahead):
+            raise ValueError("force_timezone and hours_ahead need a timezone. Add it.")
+        return self
+
+    @field_validator("rename")
+    @classmethod
+    def _no_chains(cls, names: dict[str, str]) -> dict[str, str]:
+        for old, new in names.items():
+            if names.get(new, new) != new:
+                raise ValueError(
+                    f"{old!r} becomes {new!r}, which is renamed too. Give each its final name."
+                )
+        return names
+
+    def takes(self, symbol: str) -> bool:
+        """Whether `symbols` and `exclude` admit a symbol, by its name as written or as renamed."""
+        names = {symbol, self.rename.get(symbol, symbol)}
+
+        def among(patterns: Sequence[str]) -> bool:
+            return any(matches(name, pattern) for name in names for pattern in patterns)
+
+        return (self.symbols is None or among(self.symbols)) and not among(self.exclude)
+
+
+class SourceKeys(TypedDict, total=False):
+    """The keys of `Source` as keywords, for editors and type checkers."""
+
+    timezone: str | None
+    force_timezone: bool
+    hours_ahead: float
+    day_starts: str | time | None
+    label: Literal["start", "end"]
+    asset: str | None
+    asset_column: Column | Sequence[Column] | None
+    asset_pattern: str | None
+    symbols: Sequence[str] | None
+    exclude: Sequence[str]
+    rename: Mapping[str, str]
+    wide: bool
+    close_only: bool
+    date_order: Literal["dmy", "mdy", "ymd"] | None
+    columns: Mapping[str, Column]
+    encoding: str | None
+    separator: str | None
+    decimal: Literal[".", ","] | None
+    price_format: PriceFormat | None
+    implied_decimals: int | None
+    skip_rows: int
+    header_rows: int | None
+    sheet: str | None
+    time_format: str | None
+    epoch_unit: Literal["s", "ms", "us", "ns"] | None
+    bar_seconds: int | None

@@ -68,8 +68,13 @@ def thinned(rows: Rows, descending: bool) -> Rows:
     if not fine.any():
         return rows
     order = np.flatnonzero(fine)[:: -1 if descending else 1]
-    order = order[np.lexsort((rows.time[order], rows.asset[order]))]
-    starts = run_starts(rows.asset[order], rows.time[order] // MINUTE)
+    instrument = rows.instrument
+    order = order[np.lexsort((rows.time[order], instrument[order]))]
+    starts = run_starts(instrument[order], rows.time[order] // MINUTE)
+    if rows.volume is not None:  # the first trade carries that of the whole minute
+        totals = np.add.reduceat(rows.volume[order], starts)
+        rows.volume[order] = 0
+        rows.volume[order[starts]] = totals
     lengths = np.diff(np.r_[starts, len(order)])
     keep = ~fine
     keep[order[starts]] = keep[order[starts + lengths - 1]] = True

@@ -60,6 +60,8 @@ def _head(opener: Opener) -> bytes:
 
 def is_splittable(file: SourceFile, source: Source) -> bool:
     """Whether ranges of the file's bytes can be read on their own."""
+    if not file.can_seek:
+        return False
     head = _head(file.open)
     return not head.startswith((*_ZIP, *_COLUMNAR, *_COMPRESSED)) and splits_at_newlines(
         head, source
@@ -68,6 +70,12 @@ def is_splittable(file: SourceFile, source: Source) -> bool:
 
 @contextmanager
 def members(file: SourceFile, source: Source) -> Iterator[list[Member]]:
+    with file.seekable() as copy, _members(copy, source) as inside:
+        yield inside
+
+
+@contextmanager
+def _members(file: SourceFile, source: Source) -> Iterator[list[Member]]:
     if not _head(file.open).startswith(_ZIP):
         yield [Member("", partial(_table, file.open, source))]
         return

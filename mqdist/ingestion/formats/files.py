@@ -1,19 +1,27 @@
 """The files that a source's pattern matches, here or behind fsspec."""
 
 import glob
+import io
 import os
 import stat
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import BinaryIO
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO
+
+import xxhash
 
 from mqdist.schema.errors import InputError, MqdistError
 from mqdist.schema.source import Source
 from mqdist.store.location import Location, redact
 
 # What object stores and servers change when a file's content does.
-_VERSION_KEYS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "created")
+_VERSION_KEYS = (
+    *("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified"),
+    *("Last-Modified", "modify", "created"),
+)
+_WEB, _FTP = ("http://", "https://"), "ftp://"
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,24 @@ class SourceFile:
     def open(self) -> BinaryIO:
         if self.pattern is None:
             return open(self.path, "rb")
-        return self.pattern.remote()[0].open(self.path, "rb")
+        # fsspec's own files lack parts of the standard interface, such as a limit to `readline`.
+        return io.BufferedReader(self.pattern.remote()[0].open(self.path, "rb"), 1 << 16)
+
+    @property
+    def can_seek(self) -> bool:
+        """Many web and FTP servers send a file only from its start."""
+        return self.pattern is None or not self.pattern.url.startswith((*_WEB, _FTP))
+
+    @contextmanager
+    def seekable(self) -> Iterator["SourceFile"]:
+        """The file itself, or a temporary copy if its server may not seek."""
+        if self.pattern is None or self.can_seek:
+            yield self
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            path = os.path.join(folder, "download")
+            self.pattern.remote()[0].get_file(self.path, path)
+            yield SourceFile(path, os.path.getsize(path), self.version)
 
 
 @contextmanager
@@ -83,6 +108,8 @@ def _local(pattern: str) -> Iterator[SourceFile]:
 
 
 def _remote(pattern: Location) -> Iterator[SourceFile]:
+    if pattern.url.startswith(_FTP):  # threads cannot share a connection, and idle ones close
+        pattern = replace(pattern, options={"skip_instance_cache": True, **pattern.options})
     fs, path = pattern.remote()
     found = fs.glob(path, detail=True)
     if len(found) == 1 and next(iter(found.values()))["type"] == "directory":
@@ -92,4 +119,14 @@ def _remote(pattern: Location) -> Iterator[SourceFile]:
             if info.get("size") is None:  # a web page's list of links
                 info = fs.info(name)
             version = next((info[key] for key in _VERSION_KEYS if info.get(key)), "")
+            if not version and pattern.url.startswith(_WEB):
+                version = _content_digest(fs, name)
             yield SourceFile(name, info["size"] or 0, f"{info['size']} {version}", pattern)
+
+
+def _content_digest(fs: Any, path: str) -> str:
+    content = xxhash.xxh3_64()
+    with fs.open(path, "rb", block_size=0) as stream:
+        while chunk := stream.read(1 << 20):
+            content.update(chunk)
+    return content.hexdigest()

@@ -43,9 +43,10 @@ def merged(rows: Rows, starts: NDArray[np.intp]) -> tuple[Rows, NDArray[np.bool_
     """One bar for each run of rows, and whether the run lies within one regime."""
     last = rows[np.r_[starts[1:], len(rows)] - 1]
     high, low = np.maximum.reduceat(rows.high, starts), np.minimum.reduceat(rows.low, starts)
-    return replace(last, open=rows.open[starts], high=high, low=low), (
-        rows.regime[starts] == last.regime
-    )
+    volume = None if rows.volume is None else np.add.reduceat(rows.volume, starts)
+    bars = replace(last, open=rows.open[starts], high=high, low=low, volume=volume)
+    whole = np.minimum.reduceat(rows.regime, starts) == np.maximum.reduceat(rows.regime, starts)
+    return bars, whole
 
 
 def minute_bars(rows: Rows, max_jump: float) -> Rows:
@@ -55,8 +56,8 @@ def minute_bars(rows: Rows, max_jump: float) -> Rows:
         return rows
     trades = rows.where(fine)
     order = np.where(trades.flags & DESCENDING, -trades.line, trades.line)
-    trades = trades[np.lexsort((order, trades.time, trades.asset))]
-    starts = run_starts(trades.asset, trades.time // MINUTE)
+    trades = trades[np.lexsort((order, trades.time, trades.instrument))]
+    starts = run_starts(trades.instrument, trades.time // MINUTE)
     bars, whole = merged(trades, starts)
     flags = np.bitwise_or.reduceat(trades.flags, starts)
     flags[impossible(bars, max_jump)] |= WILD
