@@ -1,26 +1,24 @@
-"""Find or start a Dask cluster, and check that its workers can do the work."""
+"""Find a Dask cluster, or start one that fits this machine."""
 
 import json
 import logging
 import os
 import signal
-import threading
-import time
-import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
-import dask
+from mqdist.execution.admission import check_workers as check_workers
+from mqdist.schema.errors import ClusterError, InputError
+from mqdist.store.location import redact
 
-from mqdist.schema.errors import ClusterError, InputError, StoreError
-from mqdist.schema.version import VERSION
-from mqdist.store.location import Location, redact
+log = logging.getLogger(__name__)
 
 LOOPBACK = "127.0.0.1"
-WORKER_TIMEOUT = 600
+# What a worker needs for tasks of full size, and what is left to the driver.
+WORKER_BYTES, DRIVER_SHARE = 1 << 30, 0.25
 
 # Dask's default makes the allocator hand every array back to the system, and faulting the pages
 # in again costs as much as the preparation itself.
@@ -33,8 +31,37 @@ _EMBEDDED: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    # A worker's memory is that of its running task, which a pause would never free.
+    "distributed.worker.memory.pause": False,
     "scheduler-address": None,
 }
+
+
+def chosen_scheduler(client: Any, scheduler: str | None, workers: int | None) -> str | None:
+    """The one that is given, or else the environment's, unless the work has another place."""
+    if workers is not None and (workers < 1 or scheduler or client is not None):
+        raise InputError("workers sizes the embedded cluster: give 1 or more, and no scheduler.")
+    if workers is not None or client is not None:
+        return None
+    import dask
+
+    scheduler = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
+    return scheduler or dask.config.get("scheduler-address", None)
+
+
+def local_size(workers: int | None) -> tuple[int, int]:
+    """How many workers this machine's cores and memory allow, and the bytes for each."""
+    from dask.system import CPU_COUNT
+    from distributed.system import memory_limit
+
+    memory, wanted = int(memory_limit() * (1 - DRIVER_SHARE)), workers or CPU_COUNT
+    count = max(1, min(wanted, memory // WORKER_BYTES))
+    if count < wanted:
+        log.warning(
+            "Using %d of %d workers: each needs 1 GiB, and there are %.1f GiB for them",
+            *(count, wanted, memory / 2**30),
+        )
+    return count, memory // count
 
 
 @contextmanager
@@ -55,11 +82,7 @@ def connected(
     from distributed.client import ClosedClientError, FutureCancelledError
     from distributed.comm import CommClosedError
 
-    if workers is not None and (workers < 1 or scheduler or client is not None):
-        raise InputError("workers sizes the embedded cluster: give 1 or more, and no scheduler.")
-    if workers is None:
-        scheduler = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
-        scheduler = scheduler or dask.config.get("scheduler-address", None)
+    scheduler = chosen_scheduler(client, scheduler, workers)
     with ExitStack() as stack:
         if client is None:
             ours = _external(scheduler) if scheduler else _embedded(workers, processes)
@@ -79,9 +102,10 @@ def connected(
 
 @contextmanager
 def _embedded(workers: int | None, processes: bool) -> Iterator[Any]:
+    import dask
     from distributed import Client, LocalCluster, Security
 
-    cores = workers or dask.system.CPU_COUNT
+    cores, worker_bytes = local_size(workers)
     with dask.config.set(_EMBEDDED), ExitStack() as stack:
         with _interrupts_held_back() if processes and os.name == "posix" else nullcontext():
             cluster = LocalCluster(
@@ -96,7 +120,7 @@ def _embedded(workers: int | None, processes: bool) -> Iterator[Any]:
                 worker_dashboard_address=None,
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
-                memory_limit="auto" if processes else None,
+                memory_limit=worker_bytes if processes else None,
             )
             stack.enter_context(cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False))
@@ -122,26 +146,7 @@ def _external(scheduler: str) -> Iterator[Any]:
 
     # What Dask would log with a traceback reaches the user as a `ClusterError`.
     with silence_logging_cmgr(logging.CRITICAL), _connect(scheduler) as client:
-        done = threading.Event()
-        threading.Thread(target=_watch_workers, args=(client, done), daemon=True).start()
-        try:
-            yield client
-        finally:
-            done.set()
-
-
-def _watch_workers(client: Any, done: threading.Event) -> None:
-    """Cancel the work once the last worker is long gone: Dask would wait, and hold the store."""
-    from distributed import Future
-
-    last_seen = time.monotonic()
-    while not done.wait(WORKER_TIMEOUT / 20):
-        with suppress(Exception):  # the driver finds out by itself if the scheduler is gone too
-            if client.nthreads():
-                last_seen = time.monotonic()
-            elif time.monotonic() - last_seen > WORKER_TIMEOUT:
-                waiting = [Future(key, client) for key in list(client.futures)]
-                client.cancel(waiting, reason=f"no worker for {WORKER_TIMEOUT} s")
+        yield client
 
 
 def _connect(scheduler: str) -> Any:
@@ -162,54 +167,3 @@ def _connect(scheduler: str) -> Any:
             f"Cannot connect to the scheduler {redact(address)}: {redact(str(error)).rstrip('.')}. "
             "Check that it is running, and Dask's TLS settings."
         ) from None
-
-
-def check_workers(client: Any, store: Location | None = None) -> None:
-    """Fail before any work unless the cluster has this version and its workers see this store."""
-    if getattr(client, "asynchronous", True) or getattr(client, "status", None) != "running":
-        raise InputError("client must be an open dask.distributed.Client, and not asynchronous.")
-    try:
-        client.wait_for_workers(1, timeout=WORKER_TIMEOUT)
-    except TimeoutError:
-        raise ClusterError(f"No worker joined in {WORKER_TIMEOUT} s. Start some.") from None
-
-    def installed() -> str:  # nested, so that it reaches a process that lacks mqdist
-        try:
-            from mqdist import __version__
-        except ImportError:
-            return "no mqdist"
-        return f"mqdist {__version__}"
-
-    found = {f"Worker {worker}": has for worker, has in client.run(installed).items()}
-    found["The scheduler"] = client.run_on_scheduler(installed)  # it unpickles the tasks
-    for process, has in found.items():
-        if has != f"mqdist {VERSION}":
-            raise ClusterError(
-                f"{process} has {has}, and the driver has mqdist {VERSION}. "
-                "Install the same version on both."
-            )
-    if store is None:
-        return
-    probe = store / f"probe-{uuid.uuid4().hex}"
-    probe.write(b"")
-    try:
-        problems = client.run(_try_probe, probe)
-    finally:
-        with suppress(StoreError):
-            store.remove_matching("probe-*")  # those of killed runs too
-    for worker, problem in problems.items():
-        if problem:
-            raise ClusterError(
-                f"Worker {worker} cannot use the store {store}: {problem} Use a shared file "
-                "system or object storage, and give the workers the same access as the driver."
-            )
-
-
-def _try_probe(probe: Location) -> str:
-    try:
-        if probe.read() is None:
-            return "it does not see the driver's files."
-        probe.write(b"")
-    except (StoreError, InputError) as error:
-        return str(error)
-    return ""

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from mqdist.estimation.methods import estimate, moment_bytes
 from mqdist.estimation.patches import patches_of
 from mqdist.execution.reduce import FAN_IN, SPAN_BLOCKS, spans_of
-from mqdist.jobs.solve import patches_in_flight
+from mqdist.execution.sizing import PROCESS_BYTES, SUMS_HELD, patches_in_flight
 from mqdist.model.contract import Block
 from mqdist.model.layout import Layout
 from mqdist.preparation.steps.constants import minute_sums
@@ -26,7 +26,7 @@ from mqdist.schema.settings import Preparation
 
 SAMPLE_DAYS = 64
 # Assumed, where the rest is timed on the spot.
-BYTES_PER_SECOND, TASK_SECONDS, PROCESS_BYTES, SUMS_HELD = 500e6, 2e-3, 350e6, 8
+BYTES_PER_SECOND, TASK_SECONDS = 500e6, 2e-3
 
 
 def equation_counts(layout: Layout) -> Counter[int]:

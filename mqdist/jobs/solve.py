@@ -7,22 +7,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mqdist.estimation.endogeneity import Feedback, stability
-from mqdist.estimation.methods import estimate
+from mqdist.estimation.methods import estimate, moment_bytes
 from mqdist.estimation.patches import Patch, patches_of
 from mqdist.execution.reduce import Reduction, Series, Stored
+from mqdist.execution.sizing import within_memory
 from mqdist.execution.tasks import in_threads
 from mqdist.model.contract import Equations, Estimate
 from mqdist.model.layout import Layout
 from mqdist.results.cubes import Cubes
 from mqdist.schema.progress import Progress, silent
-
-# Each patch in flight holds up to about 100 MB on the driver.
-MOST_PATCHES_IN_FLIGHT = 24
-
-
-def patches_in_flight(cores: int) -> int:
-    """Enough wait on the cluster to keep it busy while the driver solves the others."""
-    return min(cores + 2, MOST_PATCHES_IN_FLIGHT)
 
 
 def solve_patches(
@@ -46,15 +39,19 @@ def solve_patches(
     def solve_patch(patch: Patch) -> list[Feedback]:
         if layout.model.method == "likelihood":
             patch = _one_kind_of_variance(patch, series)
+        batches = [
+            part
+            for batch in patch.batches
+            for part in within_memory(batch, moment_bytes(layout.model, batch.shape[1]), scheduler)
+        ]
+        patch = Patch(batches, patch.regions)
         estimates = [solve_batch(equations) for equations in patch.batches]
         cubes.write(patch, estimates)
         return list(map(Feedback.of, patch.batches, estimates))
 
-    on_cluster = hasattr(scheduler, "nthreads")
-    threads = patches_in_flight(sum(scheduler.nthreads().values())) if on_cluster else 1
     with threadpool_limits(1):
         solved = in_threads(
-            solve_patch, list(patches_of(layout, failed)), threads, "kernels", progress
+            solve_patch, list(patches_of(layout, failed)), scheduler, "kernels", progress
         )
         if batches := [rows for patch in solved for rows in patch]:
             for rows, found in zip(batches, stability(batches, layout.parents), strict=True):

@@ -10,6 +10,7 @@ import numpy as np
 import xxhash
 
 from mqdist.schema.arrays import Array
+from mqdist.schema.errors import StoreError
 from mqdist.store.location import Location
 
 log = logging.getLogger(__name__)
@@ -60,5 +61,9 @@ class Cache:
         (self.folder / key).remove()
 
     def keep_only(self, keys: Collection[str]) -> None:
-        for key in self.names().difference(keys):
-            self.discard(key)
+        """What cannot be deleted costs only space, since no run will ask for it."""
+        try:
+            for key in self.names().difference(keys):
+                self.discard(key)
+        except StoreError as error:
+            log.warning("%s", error)

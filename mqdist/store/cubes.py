@@ -1,19 +1,19 @@
 """A run's kernel cubes as one Zarr group."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.core.buffer import Buffer
+from zarr.core.buffer import Buffer, cpu
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from mqdist.schema.errors import StoreError
 from mqdist.store.digest import is_sealed
-from mqdist.store.location import Location
+from mqdist.store.location import Location, has_folders
 
 
 class ArraySpec(NamedTuple):
@@ -27,7 +27,34 @@ class ArraySpec(NamedTuple):
 def zarr_store(folder: Location, *, read_only: bool) -> Store:
     if folder.is_local:
         return LocalStore(folder.url, read_only=read_only)
+    if has_folders(folder.remote()[0]):
+        return MemoryStore(_Files(folder), read_only=read_only)
     return FsspecStore.from_url(folder.url, dict(folder.options), read_only=read_only)
+
+
+class _Files(MutableMapping[str, Buffer]):
+    """Zarr's own adapter would share one FTP or SFTP connection among threads."""
+
+    def __init__(self, folder: Location) -> None:
+        self.folder = folder
+
+    def __getitem__(self, key: str) -> Buffer:
+        if (content := (self.folder / key).read()) is None:
+            raise KeyError(key)
+        return cpu.Buffer.from_bytes(content)
+
+    def __setitem__(self, key: str, content: Buffer) -> None:
+        (self.folder / key).write(content.to_bytes())
+
+    def __delitem__(self, key: str) -> None:
+        (self.folder / key).remove()
+
+    def __iter__(self) -> Iterator[str]:
+        fs, path = self.folder.remote()
+        return (name.removeprefix(f"{path}/") for name in fs.find(path))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
 
 def create_cubes(

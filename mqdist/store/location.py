@@ -13,8 +13,6 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import unquote
 
-import fsspec
-
 from mqdist.schema.errors import InputError, MqdistError, StoreError
 
 # A pasted secret may hold a slash, which a port and a path must not be mistaken for.
@@ -58,11 +56,17 @@ class Location:
         return replace(self, url=f"{self.url}/{name}")
 
     @property
+    def parent(self) -> Self:
+        return replace(self, url=self.url.rpartition("/")[0])
+
+    @property
     def is_local(self) -> bool:
         return "://" not in self.url
 
     def remote(self) -> tuple[Any, str]:
         """The fsspec file system and the path within it."""
+        import fsspec
+
         try:
             # Other processes write to the store, so a remembered listing would be stale.
             return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
@@ -107,9 +111,7 @@ class Location:
         """Replace the file in one step. If `durable`, a power cut leaves the old or the new."""
         with self.explained("write"):
             if not self.is_local:
-                fs, path = self.remote()
-                fs.pipe_file(path, b"".join(parts))
-                return
+                return _write_remote(*self.remote(), b"".join(parts))
             partial = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
             partial.parent.mkdir(parents=True, exist_ok=True)
             try:
@@ -121,6 +123,19 @@ class Location:
                 partial.replace(self.url)
             finally:
                 partial.unlink(missing_ok=True)
+
+    def create(self, content: bytes) -> bool:
+        """Write a remote file unless it exists or another writer is creating it, and say which."""
+        with self.explained("create"):
+            fs, path = self.remote()
+            _make_parent(fs, path)
+            try:
+                fs.pipe_file(path, content, mode="create")
+            except Exception as error:
+                if isinstance(error, FileExistsError) or _http_status(error) in (409, 412):
+                    return False
+                raise
+        return True
 
     def read_json(self) -> Any:
         if (content := self.read()) is None:
@@ -146,8 +161,7 @@ class Location:
         """Delete the file or folder, if it exists."""
         with self.explained("delete"), suppress(FileNotFoundError):
             if not self.is_local:
-                fs, path = self.remote()
-                fs.rm(path, recursive=True)
+                _remove_remote(*self.remote())
             elif os.path.isdir(self.url):
                 # A killed run's worker may add or rename a file meanwhile, so this may take two.
                 shutil.rmtree(self.url, ignore_errors=True)
@@ -159,3 +173,51 @@ class Location:
         """Delete what the folder holds under names that match a shell pattern."""
         for name in fnmatch.filter(self.names(), pattern):
             (self / name).remove()
+
+
+def has_folders(fs: Any) -> bool:
+    """As SFTP and FTP do. fsspec's object stores, which have none, are its asynchronous ones."""
+    return not fs.async_impl
+
+
+def _make_parent(fs: Any, path: str) -> None:
+    if has_folders(fs) and not fs.isdir(parent := path.rpartition("/")[0]):
+        if "/" in parent.strip("/"):
+            _make_parent(fs, parent)
+        try:
+            fs.mkdir(parent)
+        except Exception:
+            if not fs.isdir(parent):  # or else another writer was first
+                raise
+
+
+def _write_remote(fs: Any, path: str, content: bytes) -> None:
+    """An object appears whole. A file grows as it is written, so it gets its name afterwards."""
+    if not has_folders(fs):
+        fs.pipe_file(path, content)
+        return
+    _make_parent(fs, path)
+    fs.pipe_file(partial := f"{path}.{uuid.uuid4().hex}.partial", content)
+    fs.mv(partial, path)
+
+
+def _remove_remote(fs: Any, path: str) -> None:
+    if has_folders(fs):
+        if fs.exists(path):
+            fs.rm(path, recursive=True)
+        return
+    # s3fs hides what a bulk delete was refused. Deleting the rest one by one brings the reason.
+    if len(left := fs.find(path)) > 1:
+        fs.rm(path, recursive=True)
+        left = fs.find(path)
+    for file in left:
+        with suppress(FileNotFoundError):
+            fs.rm_file(file)
+
+
+def _http_status(error: BaseException) -> Any:
+    """From botocore's error, which s3fs gives as the cause, or from Google's or Azure's."""
+    response = getattr(error.__cause__ or error, "response", None)
+    if isinstance(response, Mapping):
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return getattr(error, "code", None) or getattr(error, "status_code", None)

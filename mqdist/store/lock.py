@@ -111,10 +111,9 @@ def _acquire(store: Location, leases: Location, deadline: float) -> int:
                 log.info("Waiting to see whether another run still holds %s", store)
             seen, since = state, time.monotonic()
         if state[1] == RELEASED or time.monotonic() - since > LEASE_SECONDS:
-            fs, path = (leases / str(number + 1)).remote()
-            with store.explained("lock"), suppress(FileExistsError):
-                fs.pipe_file(path, b"0", mode="create")
-                # After a stall, that number may be free only because later runs cleared it away.
-                if _newest(leases) == number + 1:
-                    return number + 1
+            # After a stall, that number may be free only because later runs cleared it away.
+            if (leases / str(number + 1)).create(b"0") and _newest(leases) == number + 1:
+                return number + 1
+            if time.monotonic() > max(deadline, since) + 2 * LEASE_SECONDS:
+                raise _busy(store)  # the server keeps reporting a rival that never appears
         time.sleep(LEASE_SECONDS / 20)
