@@ -7,18 +7,22 @@ from mqdist.store.location import Location
 MARKER = "mqdist.json"
 
 
-def is_store(store: Location) -> bool:
-    """Whether a store exists there. One that this release cannot read is an error."""
+def _version(store: Location) -> int | None:
     if (marker := (store / MARKER).read_json()) is None:
-        return False
+        return None
     if not isinstance(marker, dict) or "format_version" not in marker:
         raise StoreError(f"{store / MARKER} is damaged. Restore it from a backup.")
-    if marker["format_version"] != STORE_FORMAT:
+    if marker["format_version"] not in range(1, STORE_FORMAT + 1):
         raise StoreError(
             f"{store} has format version {marker['format_version']}, and this mqdist reads "
-            f"version {STORE_FORMAT}. Upgrade mqdist."
+            f"versions up to {STORE_FORMAT}. Upgrade mqdist."
         )
-    return True
+    return marker["format_version"]
+
+
+def is_store(store: Location) -> bool:
+    """Whether a store exists there. One that this release cannot read is an error."""
+    return _version(store) is not None
 
 
 def require_store(store: Location) -> None:
@@ -27,5 +31,6 @@ def require_store(store: Location) -> None:
 
 
 def mark_store(store: Location) -> None:
-    if not is_store(store):
+    """Call before any commit. Format 2 only adds fields to format 1, so this migrates a store."""
+    if _version(store) != STORE_FORMAT:
         (store / MARKER).write_json({"format_version": STORE_FORMAT})

@@ -143,9 +143,8 @@ def test_several_ingests_equal_one(seed, tmp_path):
     assets = [f"A{i:02}" for i in range(20)]
     rows = pd.concat(make_bars(DAYS, seed=i).assign(symbol=a) for i, a in enumerate(assets))
     stepwise, at_once = Project(tmp_path / "a"), Project(tmp_path / "b")
-    for name in rng.integers(0, 4, 7):
+    for name in rng.permutation(5):
         chosen = rows["symbol"].isin(rng.choice(assets, 12))
-        # Each version begins on the same day, and so replaces the whole of the one before.
         chosen &= rows["timestamp"].dt.strftime("%F").isin([DAYS[0], rng.choice(DAYS)])
         bars = rows[chosen].sample(frac=0.7, random_state=rng)
         bars["high"] += rng.random(len(bars)) < 0.1

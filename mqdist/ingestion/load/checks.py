@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from mqdist.ingestion.checks import misplaced, shifted
+from mqdist.ingestion.load.report import listed
 from mqdist.schema.session import block_of
 from mqdist.store.bars import COUNTS, BarStore
 from mqdist.store.bars.ledger import Ledger
@@ -25,10 +26,7 @@ def misplaced_assets(bars: BarStore, profiles: Mapping[int, NDArray[np.float32]]
         )
         if telling and (problem := misplaced(profile, bars.session)):
             alike[problem].append(bars.assets[asset])
-    return [
-        f"{', '.join(names[:3])}{f' and {len(names) - 3} more' * (len(names) > 3)}: {problem}"
-        for problem, names in alike.items()
-    ]
+    return [f"{listed(names)}: {problem}" for problem, names in alike.items()]
 
 
 def stale_assets(bars: BarStore, assets: Iterable[int]) -> list[str]:

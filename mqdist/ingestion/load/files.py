@@ -1,9 +1,10 @@
 """The first stage of an ingest: reading files, or parts of large ones, into pieces."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from mqdist.ingestion.detect.spacing import check_fit
 from mqdist.ingestion.formats.columnar import frame_table
 from mqdist.ingestion.formats.containers import is_splittable
 from mqdist.ingestion.formats.files import SourceFile, reading
+from mqdist.ingestion.load.growth import content_digest
+from mqdist.ingestion.load.rows import Extent, extent_of
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.convert import Converter
 from mqdist.ingestion.read import tables
@@ -19,7 +22,7 @@ from mqdist.schema.errors import InputError
 from mqdist.schema.rows import DAY, run_starts, stable_order
 from mqdist.schema.session import BLOCK_DAYS, Session
 from mqdist.schema.source import Source
-from mqdist.store.bars.ledger import mask_of
+from mqdist.store.bars.ledger import Bookmark, mask_of
 from mqdist.store.bars.manifest import PIECES
 from mqdist.store.bars.pieces import write_piece
 from mqdist.store.location import Location
@@ -38,21 +41,45 @@ class Part:
     source: Source
     span: tuple[int, int] | None = None
 
+    @property
+    def size(self) -> int:
+        return self.span[1] - self.span[0] if self.span else self.file.size
+
+
+class Written(NamedTuple):
+    """A piece whose assets have no place in the store yet."""
+
+    name: str
+    block: int
+    assets: list[str]
+    days: int
+    contracts: bool
+    extent: Extent
+
 
 @dataclass
 class Read:
-    # The name, block, assets and mask of days of each.
-    pieces: list[tuple[str, int, list[str], int]] = field(default_factory=list)
+    pieces: list[Written] = field(default_factory=list)
     notes: Notes = field(default_factory=Notes)
     lines: int = 0
-    begins: dict[str, int] = field(default_factory=dict)  # each asset's first stamp
+    bar_seconds: int = 0
+    digest: str = ""  # of the whole file, in its first part, if it can have a bookmark
+
+    @property
+    def assets(self) -> set[str]:
+        return {asset for piece in self.pieces for asset in piece.assets}
 
 
-def split(file: SourceFile, source: Source) -> list[Part]:
-    with reading(file.name):
-        if file.size < 2 * PART_BYTES or not is_splittable(file, source):
-            return [Part(file, source)]
-    starts = range(0, file.size - PART_BYTES + 1, PART_BYTES)
+def split(file: SourceFile, source: Source, bookmark: Bookmark | None = None) -> list[Part]:
+    """The parts of a file, or of what follows the bookmark."""
+    if bookmark is not None:
+        source = source.model_copy(update={"bar_seconds": bookmark.bar_seconds})
+    else:
+        with reading(file.name):
+            if file.size < 2 * PART_BYTES or not is_splittable(file, source):
+                return [Part(file, source)]
+    begin = bookmark.size if bookmark else 0
+    starts = range(begin, max(file.size - PART_BYTES, begin) + 1, PART_BYTES)
     return [Part(file, source, span) for span in pairwise([*starts, file.size])]
 
 
@@ -60,7 +87,7 @@ def bundled(parts: Iterable[Part]) -> Iterator[list[Part]]:
     bundle: list[Part] = []
     for part in parts:
         bundle.append(part)
-        if len(bundle) == _BUNDLE_FILES or sum(p.file.size for p in bundle) >= _BUNDLE_BYTES:
+        if len(bundle) == _BUNDLE_FILES or sum(p.size for p in bundle) >= _BUNDLE_BYTES:
             yield bundle
             bundle = []
     if bundle:
@@ -73,6 +100,7 @@ def read_parts(store: Location, session: Session, parts: Sequence[Part]) -> list
 
 def _read_part(store: Location, session: Session, part: Part) -> Read:
     read, name = Read(), part.file.name
+    digest = "" if part.span and part.span[0] else content_digest(part.file, part.source)
     with tables(part.file, part.source, read.notes) as found:
         for f in found:
             place = f"{name} ({f.member})" if f.member else name
@@ -80,6 +108,9 @@ def _read_part(store: Location, session: Session, part: Part) -> Read:
             _store(store, converter, part.span, f.member, read)
     if not read.pieces and part.span is None:
         read.notes.add("empty files", [Note("holds no bars.", name)])
+    with reading(name):
+        if digest and read.pieces and os.path.getsize(part.file.path) == part.file.size:
+            read.digest = digest  # or it is still being written
     return read
 
 
@@ -98,10 +129,6 @@ def _store(
 ) -> None:
     for names, rows in converter.read(span):
         check_fit(converter.seconds or 0, rows.time, converter.session)
-        starts = run_starts(rows.asset)
-        firsts = np.minimum.reduceat(rows.time, starts).tolist()
-        for code, first in zip(rows.asset[starts].tolist(), firsts, strict=True):
-            read.begins[names[code]] = min(first, read.begins.get(names[code], first))
         days = rows.time // DAY
         blocks = days // BLOCK_DAYS
         order = stable_order(blocks)
@@ -109,8 +136,10 @@ def _store(
         for start, stop in pairwise([*run_starts(blocks), len(rows)]):
             piece, block = rows[start:stop], int(blocks[start])
             name = write_piece(store / PIECES, piece, names, member)
-            assets = [names[code] for code in piece.asset[run_starts(piece.asset)]]
+            extent = extent_of(piece)
+            assets = [names[code] for code in extent["asset"].tolist()]
             seen = np.flatnonzero(np.bincount(days[start:stop] - block * BLOCK_DAYS))
-            read.pieces.append((name, block, assets, mask_of(seen.tolist())))
+            dates, contracts = mask_of(seen.tolist()), piece.contract is not None
+            read.pieces.append(Written(name, block, assets, dates, contracts, extent))
     read.notes.absorb(converter.notes)
-    read.lines = converter.lines
+    read.lines, read.bar_seconds = converter.lines, converter.seconds or 0

@@ -1,10 +1,15 @@
 """What an ingest did and noticed."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from mqdist.ingestion.notes import Notes
 from mqdist.store.bars import COUNTS, BarStore
+
+
+def listed(names: Sequence[str], most: int = 3) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 @dataclass(frozen=True)
@@ -15,6 +20,9 @@ class IngestReport:
     # Totals over the whole store. `coverage` is the share of trading minutes with a bar, on the
     # days that have any, and `feed_errors` counts days.
     assets: dict[str, dict[str, float]] = field(default_factory=dict)
+    # Stored bars that this ingest removed, and those to which it gave other prices.
+    bars_removed: int = 0
+    bars_replaced: int = 0
 
     @classmethod
     def of(cls, bars: BarStore, changed: bool, files_read: int, notes: Notes) -> Self:
@@ -24,6 +32,8 @@ class IngestReport:
         for asset, totals, days, most in zip(
             bars.assets, bars.totals().tolist(), traded.sum(axis=1), expected, strict=True
         ):
+            if not days:
+                continue
             counts = dict(zip(COUNTS, totals, strict=True))
             stored = counts.pop("bars")
             del counts["rows"]

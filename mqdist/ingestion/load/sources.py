@@ -2,64 +2,37 @@
 
 from __future__ import annotations
 
-import os
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mqdist.execution.submit import run_calls
-from mqdist.ingestion.calendars import require_calendar
-from mqdist.ingestion.formats.files import SourceFile, find_files
+from mqdist.ingestion.detect.time_columns import AmbiguousDatesError
+from mqdist.ingestion.load.files import Read, bundled, read_frame, read_parts, split
 from mqdist.ingestion.load.grid import same_session
-from mqdist.ingestion.load.history import left_behind
+from mqdist.ingestion.load.growth import grown
+from mqdist.ingestion.load.rebuild import rebuild_tiles
 from mqdist.ingestion.load.report import IngestReport
-from mqdist.ingestion.load.tiles import rebuild
+from mqdist.ingestion.load.rows import Extent
+from mqdist.ingestion.load.survey import Match, survey
 from mqdist.ingestion.load.update import Accept, Update, updating
-from mqdist.ingestion.notes import Note, Notes
-from mqdist.schema.errors import InputError, StoreError
+from mqdist.ingestion.load.versions import Version, enter
+from mqdist.ingestion.notes import Notes
+from mqdist.ingestion.read import with_date_order
+from mqdist.schema.errors import InputError
 from mqdist.schema.progress import Progress, silent
-from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
+from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 from mqdist.store.bars import BarStore
-from mqdist.store.bars.ledger import Ledger, Piece, Record, bits, load_ledger, mask_of
-from mqdist.store.bars.manifest import Manifest
+from mqdist.store.bars.ledger import Bookmark, Ledger, Piece, Record, mask_of, top_rank
 from mqdist.store.digest import digest
 from mqdist.store.location import Location
 
 if TYPE_CHECKING:
     import pandas as pd
     from distributed import Client
-
-    from mqdist.ingestion.load.files import Read
-
-# Tables from Python overrule files, and each other in the order of writing.
-_TABLE, _TABLE_RANK = "data #", 1_000_000
-
-
-@dataclass(frozen=True)
-class _Found:
-    file: SourceFile
-    source: Source
-    rank: int
-    signature: str
-
-
-def has_news(store: Location, session: Session, sources: Sequence[Source]) -> bool:
-    """Whether `ingest` has files to read. Raises the input errors that a glance can find."""
-    news = _survey(store, session, sources, full=False)[2]
-    if news:
-        from mqdist.ingestion.read import glance
-
-        if session.calendar is not None:
-            require_calendar(session.calendar)
-        for found in {found.rank: found for found in reversed(news.values())}.values():
-            glance(found.file, found.source)
-    return bool(news)
 
 
 def ingest(
@@ -68,6 +41,7 @@ def ingest(
     sources: Sequence[Source],
     *,
     client: Client | None,
+    catalog: str = "",
     full: bool = False,
     progress: Progress = silent,
     accept: Accept = None,
@@ -76,14 +50,16 @@ def ingest(
 
     `accept` sees the bars just before they are committed, and may raise to prevent that.
     """
-    old, ledger, news = _survey(store, session, sources, full)
+    surveyed = survey(store, session, sources, catalog, full)
+    old, news = surveyed.old, surveyed.news
     if old is not None and not news:
         return IngestReport.of(BarStore(store, old), False, 0, Notes())
-    with updating(store, session, old, ledger) as update:
-        reads = _read(update, news, client, progress)
-        update.add_assets(a for read in chain(*reads.values()) for a in read.begins)
-        records = {key: _record(update, key, found, reads[key]) for key, found in news.items()}
-        _apply(update, records, client, full, progress)
+    with updating(store, session, old, surveyed.ledger) as update:
+        versions = _versions(update, news, {} if full else update.ledger, client, progress)
+        touched = enter(update, surveyed, versions, client, progress)
+        if full:
+            touched += (piece for record in update.ledger.values() for piece in record.pieces)
+        rebuild_tiles(update, touched, client, progress, full)
         return update.commit(len(news), accept)
 
 
@@ -91,85 +67,66 @@ def ingest_table(
     store: Location, session: Session, frame: pd.DataFrame, source: Source, accept: Accept
 ) -> IngestReport:
     """Add a table's rows, as if they were a file that has since vanished."""
-    from mqdist.ingestion.load.files import read_frame
-
     with updating(store, session, *same_session(store, session)) as update:
         read = read_frame(store, session, frame, source)
-        update.add_assets(read.begins)
-        pieces = _pieces(update, [read])
-        rank = max([_TABLE_RANK, *(record.rank for record in update.ledger.values())]) + 1
-        records = {f"{_TABLE}{digest(pieces)[:12]}": Record("", rank, pieces)}
-        _apply(update, records, None, False, silent)
+        update.add_assets(read.assets)
+        pieces = tuple(piece for piece, _ in _pieces(update, [read]))
+        update.ledger[f"data #{digest(pieces)[:12]}"] = Record("", top_rank(update.ledger), pieces)
+        rebuild_tiles(update, pieces)
         return update.commit(0, accept)
 
 
-def _survey(
-    store: Location, session: Session, sources: Sequence[Source], full: bool
-) -> tuple[Manifest | None, Ledger, dict[str, _Found]]:
-    """The store's state, and the files that it has not read as they are now."""
-    found = _find(store, sources)
-    if (old := Manifest.load(store)) is None:
-        if not found:
-            raise InputError(f"There are no bars at {store}. Add a [[source]] to the catalog.")
-        return None, {}, found
+def _versions(
+    update: Update, news: dict[str, Match], known: Ledger, client: Client | None, progress: Progress
+) -> dict[str, Version]:
+    """Each file as it is now. One that only grew since it was `known` is read from its bookmark."""
+    longer = {
+        key: partial(grown, match.file, record.bookmark)
+        for key, match in news.items()
+        if (record := known.get(key))
+        and record.bookmark
+        and record.bookmark.size <= match.file.size
+    }
+    checked = run_calls(client, list(longer.values()), "Checking files", progress)
+    digests = {key: now for key, now in zip(longer, checked, strict=True) if now is not None}
+    resumed = {
+        key: mark
+        for key in digests
+        if (mark := known[key].bookmark) and known[key].settings == news[key].settings
+    }
     try:
-        ledger = load_ledger(store, old.ledger)
-    except StoreError:
-        if not full:
+        reads = _read(update, news, resumed, client, progress)
+    except InputError:
+        if not resumed:
             raise
-        ledger = {}
-    if old.session != session:
-        lost = [key for key, r in ledger.items() if r.history or (r.pieces and key not in found)]
-        if lost or any(tile.gridded for tile in old.tiles.values()):
-            raise InputError(
-                f"[session] differs from the one that {store} was built with ({old.session}), "
-                f"and the bars from {lost[0] if lost else 'write_bars'} cannot be read again. "
-                "Restore the session or the files, or use a new store."
-            )
-    elif not full:
-        found = {
-            key: f for key, f in found.items() if ledger.get(key, ())[:2] != (f.signature, f.rank)
-        }
-    return old, ledger, found
+        resumed = {}  # a few bad lines refuse a short ending, but not the whole file
+        reads = _read(update, news, resumed, client, progress)
 
-
-def _find(store: Location, sources: Sequence[Source]) -> dict[str, _Found]:
-    found, seen = {}, Counter[str]()
-    folders: dict[str, str] = {}
-    for rank, source in enumerate(sources):
-        settings = digest(source.model_dump_json(exclude={"files"}, exclude_defaults=True))[:12]
-        for file in find_files(source):
-            key = file.name
-            if store.is_local and file.is_local:
-                if file.path.startswith(store.url + os.sep + "bars" + os.sep):
-                    continue
-                # Relative, so that a project's folder can move without being read again.
-                folder, name = os.path.split(file.path)
-                if folder not in folders:
-                    folders[folder] = os.path.relpath(folder, os.path.dirname(store.url))
-                key = os.path.normpath(os.path.join(folders[folder], name))
-            seen[key] += 1
-            key += f" #{seen[key]}" * (seen[key] > 1)
-            found[key] = _Found(file, source, rank, f"{file.version} {settings}")
-    return found
-
-
-def _shown(store: Location, key: str) -> str:
-    """A file's name for messages, from its key in the ledger."""
-    if not store.is_local or "://" in key or key.startswith(_TABLE):
-        return key
-    return os.path.normpath(os.path.join(os.path.dirname(store.url), key))
+    update.add_assets(chain.from_iterable(read.assets for read in chain(*reads.values())))
+    versions = {}
+    for key, match in news.items():
+        mark, parts = resumed.get(key), reads[key]
+        before = mark.lines if mark else 0
+        content = digests[key] if mark else parts[0].digest
+        seconds = mark.bar_seconds if mark else parts[0].bar_seconds
+        lines = before + sum(read.lines for read in parts)
+        versions[key] = Version(
+            _pieces(update, parts, before),
+            Bookmark(match.file.size, content, lines, seconds) if content else None,
+            resumed=mark is not None,
+            extends=key in digests,
+        )
+    return versions
 
 
 def _read(
-    update: Update, news: dict[str, _Found], client: Client | None, progress: Progress
+    update: Update,
+    news: dict[str, Match],
+    resumed: Mapping[str, Bookmark],
+    client: Client | None,
+    progress: Progress,
 ) -> dict[str, list[Read]]:
-    # The readers bring pyarrow, which a run with nothing new need not wait for.
-    from mqdist.ingestion.detect.time_columns import AmbiguousDatesError
-    from mqdist.ingestion.load.files import bundled, read_parts, split
-    from mqdist.ingestion.read import with_date_order
-
-    parts = {key: split(found.file, found.source) for key, found in news.items()}
+    parts = {key: split(match.file, match.source, resumed.get(key)) for key, match in news.items()}
     bundles = bundled(chain(*parts.values()))
     calls = [partial(read_parts, update.store, update.session, bundle) for bundle in bundles]
     try:
@@ -177,87 +134,22 @@ def _read(
     except AmbiguousDatesError as error:
         unsure, sure = error.source.model_dump(), with_date_order(error)
         settled = {
-            k: replace(f, source=sure) for k, f in news.items() if f.source.model_dump() == unsure
+            k: replace(m, source=sure) for k, m in news.items() if m.source.model_dump() == unsure
         }
-        return _read(update, news | settled, client, progress)
+        if not settled:
+            raise
+        return _read(update, news | settled, resumed, client, progress)
     return {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
 
 
-def _record(update: Update, key: str, found: _Found, reads: Sequence[Read]) -> Record:
-    """The file as just read, after what remains of its earlier versions."""
-    before = update.ledger.get(key, Record("", found.rank, ()))
-    if not (pieces := _pieces(update, reads)):
-        # A file that a failed download has emptied keeps its bars, like one that is gone.
-        return before._replace(signature=found.signature, rank=found.rank)
-    version, _, settings = before.signature.rpartition(" ")
-    if version == found.file.version:
-        history = before.pieces[: before.history]
-    else:
-        latest_first = sorted(chain(*(read.begins.items() for read in reads)), reverse=True)
-        history = tuple(left_behind(update.store, tuple(update.assets), before, dict(latest_first)))
-    if history and not found.signature.endswith(settings):
-        text = (
-            "the bars of its earlier versions stay as they were read, before [[source]] changed. "
-            "If they were misread, use a new store."
-        )
-        update.notes.add("files with earlier versions", [Note(text, found.file.name)])
-    return Record(found.signature, found.rank, history + pieces, len(history))
-
-
-def _pieces(update: Update, reads: Iterable[Read]) -> tuple[Piece, ...]:
+def _pieces(update: Update, reads: Iterable[Read], lines: int = 0) -> list[tuple[Piece, Extent]]:
     """The pieces of one file's parts, with their notes and lines counted from its start."""
-    pieces, lines = [], 0
+    pieces = []
     for read in reads:
         update.notes.absorb(read.notes, lines)
-        for name, block, assets, days in read.pieces:
-            mask = mask_of(update.assets[asset] for asset in assets)
-            pieces.append(Piece(name, block, mask, days, lines))
+        for name, block, assets, days, contracts, extent in read.pieces:
+            extent = extent.copy()
+            extent["asset"] = codes = [update.assets[asset] for asset in assets]
+            pieces.append((Piece(name, block, mask_of(codes), days, lines, contracts), extent))
         lines += read.lines
-    return tuple(pieces)
-
-
-def _by_group(assets: int) -> Iterator[tuple[int, int]]:
-    """Split a mask of assets into the groups that it touches, and their rows."""
-    while assets:
-        group = (assets.bit_length() - 1) // GROUP_ASSETS
-        yield group, assets >> group * GROUP_ASSETS
-        assets &= (1 << group * GROUP_ASSETS) - 1
-
-
-def _apply(
-    update: Update, records: Ledger, client: Client | None, full: bool, progress: Progress
-) -> None:
-    """Enter the records, and rebuild the assets and days on which they differ from before."""
-    touched: set[Piece] = set()
-    for key, record in records.items():
-        before = update.ledger.get(key, Record("", record.rank, ()))
-        was, now = set(before.pieces), set(record.pieces)
-        touched |= was | now if full or before.rank != record.rank else was ^ now
-    update.ledger |= records
-    if full:
-        touched.update(piece for record in update.ledger.values() for piece in record.pieces)
-
-    rows: dict[tuple[int, int], int] = defaultdict(int)
-    days: dict[tuple[int, int], int] = defaultdict(int)
-    for piece in touched:
-        for group, mask in _by_group(piece.assets):
-            rows[group, piece.block] |= mask
-            days[group, piece.block] |= piece.days
-    blocks = {block for _, block in rows}
-    update.add_hours(blocks, afresh=full)
-
-    inputs = defaultdict(list)
-    for key, record in sorted(update.ledger.items(), key=lambda item: (item[1].rank, item[0])):
-        for piece in record.pieces:
-            for group, mask in _by_group(piece.assets) if piece.block in blocks else ():
-                tile = (group, piece.block)
-                if rows.get(tile, 0) & mask and days[tile] & piece.days:
-                    inputs[tile].append((_shown(update.store, key), piece))
-
-    calls = []
-    for tile in sorted(rows):
-        dates = np.array(bits(days[tile]), np.int32) + tile[1] * BLOCK_DAYS
-        calls.append(partial(rebuild, update.job(*tile), bits(rows[tile]), dates, inputs[tile]))
-    built = run_calls(client, calls, "Storing bars", progress)
-    for tile, result in zip(sorted(rows), built, strict=True):
-        update.take(*tile, bits(rows[tile]), result)
+    return pieces

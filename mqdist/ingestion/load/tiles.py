@@ -1,15 +1,19 @@
 """The second stage of an ingest: building tiles, from pieces or from a ready grid."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mqdist.ingestion.checks import day_profile
+from mqdist.ingestion.load.losses import Losses, Mask, as_rows, differences, with_rows
+from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minute_bars
+from mqdist.schema.errors import StoreError
 from mqdist.schema.rows import DAY, FINE, MINUTE, Rows
 from mqdist.schema.session import BLOCK_DAYS, Session
 from mqdist.store.bars.ledger import Piece, mask_of
@@ -30,6 +34,17 @@ class TileJob:
     block: int
     hours: NDArray[np.bool_] | None
     old: TileEntry | None
+    first: int  # the place of the group's first asset in the store
+    keeps_grids: bool  # whether bars that were written as a grid stay where no row replaces them
+    keeps_losses: bool  # whether the bars that go are saved, or only counted
+
+    def load(self) -> Grid:
+        assert self.old is not None
+        return Grid.load(self.store / TILES, self.old, self.session.bars)
+
+    def write(self, rows: Rows) -> list[Piece]:
+        pieces = Pieces(self.store, self.assets).write(rows)
+        return [piece._replace(assets=piece.assets << self.first) for piece in pieces]
 
     def cleaner(self, days: NDArray[np.int32]) -> Cleaner:
         trading = np.tile(self.session.outside_breaks, (len(days), 1))
@@ -43,6 +58,9 @@ class Built:
     entry: TileEntry | None
     notes: Notes
     profile: NDArray[np.float32] | None = None
+    losses: Losses = field(default_factory=Losses)
+    # Bars that were written as a grid, and now lie among rows of their day.
+    filler: list[Piece] = field(default_factory=list)
 
 
 def rebuild(
@@ -50,29 +68,43 @@ def rebuild(
     assets: Sequence[int],
     days: NDArray[np.int32],
     pieces: Sequence[tuple[str, Piece]],
+    filler: Sequence[Piece] = (),
 ) -> Built:
     """Build these assets and days anew, from pieces in rising precedence, and keep the rest."""
-    rows, files = _gather(job, assets, days, pieces)
+    rows, files = _gather(job, assets, days, [*(("write_bars", p) for p in filler), *pieces])
     cleaner = job.cleaner(days)
-    rows = cleaner.plausible(cleaner.distinct(rows))
+    given = cleaner.distinct(rows)
+    rows = cleaner.plausible(given)
     cell, minute = cleaner.place(rows)
     cleaner.fill(rows, cell, minute)
-    grid = cleaner.grid
+    grid, old, at_stake = cleaner.grid, None, False
     if job.old is not None:
         keep = np.ones((len(job.assets), len(job.old.days)), bool)
         keep[np.ix_(np.array(assets), np.flatnonzero(np.isin(job.old.days, days)))] = False
         keep = keep[: len(job.old.digests)]
-        # A tile that is wholly replaced is not read, so that a full ingest repairs it.
+        at_stake = bool(job.old.present[~keep].any())
+        # A tile that is wholly replaced need not be sound, so that a full ingest repairs it.
         if job.old.gridded or (keep & job.old.totals.any(axis=1, keepdims=True)).any():
-            old = Grid.load(job.store / TILES, job.old, job.session.bars)
-            grid = grid.over(old, keep | (old.gridded & ~_covered(grid, old)))
+            old = job.load()
+            if job.keeps_grids and old.gridded.any():
+                keep |= old.gridded & ~_covered(grid, old)
+                bare = (old.gridded & ~keep)[..., None] & np.isfinite(old.prices[-1])
+                if not filler and (bare := bare & ~with_rows(old, given, job.session)).any():
+                    filler = job.write(as_rows(old, bare, job.session, given))
+                    return rebuild(job, assets, days, pieces, filler)
+            grid = grid.over(old, keep)
+    entry, losses = grid.save(job.store / TILES, job.assets), Losses()
+    if job.old is not None and at_stake and (entry is None or entry.digests != job.old.digests):
+        with suppress(StoreError):
+            old = old or job.load()
+        losses = Losses() if old is None else _losses(job, old, grid, given)
     if not (weekday := np.is_busday(days.astype("datetime64[D]"))).all():
         # A market's Sunday evening would look like a day out of place.
         chosen = weekday[cell % len(days)]
         rows, cell, minute = rows.where(chosen), cell[chosen], minute[chosen]
     profile = day_profile(rows, cell, minute, len(job.assets))
     notes = _described(cleaner.findings, job, files)
-    return Built(grid.save(job.store / TILES, job.assets), notes, profile)
+    return Built(entry, notes, profile, losses, list(filler))
 
 
 def overwrite(
@@ -104,12 +136,42 @@ def overwrite(
             notes.add("rejected bars", map(Note, texts), int(bad.sum()))
         rows = cleaner.plausible(rows.where(~bad))
         cleaner.fill(rows, *cleaner.place(rows))
-    grid = cleaner.grid
+    grid, losses = cleaner.grid, Losses()
     if job.old is not None:
-        old = Grid.load(job.store / TILES, job.old, session.bars)
+        old = job.load()
         grid = grid.over(old, ~_covered(grid, old))
+        losses = _losses(job, old, grid, Rows.join([]))
     notes.absorb(_described(cleaner.findings, job, ()))
-    return Built(grid.save(job.store / TILES, job.assets), notes)
+    return Built(grid.save(job.store / TILES, job.assets), notes, losses=losses)
+
+
+def ungrid(job: TileJob, assets: Sequence[int], days: range) -> list[Piece]:
+    """The bars of these assets and days that were written as a grid, as a piece."""
+    old = job.load()
+    chosen = old.gridded & (days.start <= old.days) & (old.days < days.stop)
+    chosen &= np.isin(np.arange(len(chosen)), assets)[:, None]
+    return job.write(as_rows(old, chosen[..., None] & np.isfinite(old.prices[-1]), job.session))
+
+
+def _losses(job: TileJob, old: Grid, new: Grid, rows: Rows) -> Losses:
+    """`rows` are the distinct ones that the new grid was made from, before any check of level."""
+    removed, changed = differences(old, new)
+    if not (removed.any() or changed.any()):
+        return Losses()
+    overruled = (removed & with_rows(old, rows, job.session)).any(axis=2, keepdims=True)
+
+    def saved(bars: Mask) -> list[Piece]:
+        return job.write(as_rows(old, bars, job.session, rows)) if job.keeps_losses else []
+
+    counts = removed.sum(axis=2)
+    cells = np.argwhere(counts).tolist()
+    return Losses(
+        [(job.first + asset, int(old.days[day]), int(counts[asset, day])) for asset, day in cells],
+        int((changed & ~overruled).sum()),
+        saved(removed & ~overruled),
+        saved((removed | changed) & overruled),
+        saved(changed & ~overruled),
+    )
 
 
 def _covered(new: Grid, old: Grid) -> NDArray[np.bool_]:
@@ -126,13 +188,13 @@ def _gather(
     days: NDArray[np.int32],
     pieces: Sequence[tuple[str, Piece]],
 ) -> tuple[Rows, list[str]]:
-    wanted = {job.assets[row]: row for row in assets}
     wanted_days = mask_of((days % BLOCK_DAYS).tolist())
     parts: list[Rows] = []
     files: list[str] = []
     for file, of_file in groupby(pieces, lambda pair: pair[0]):
         read = []
         for _, piece in of_file:
+            wanted = {job.assets[a]: a for a in assets if piece.assets >> job.first + a & 1}
             member, rows = read_piece(job.store / PIECES / piece.name, wanted)
             if piece.days & ~wanted_days:
                 rows = rows.where(np.isin(rows.time // DAY, days))

@@ -5,25 +5,31 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mqdist.ingestion.calendars import opening_hours
 from mqdist.ingestion.load.checks import misplaced_assets, shifted_assets, stale_assets
+from mqdist.ingestion.load.removals import Removals
 from mqdist.ingestion.load.report import IngestReport
+from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.load.tiles import Built, TileJob
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.schema.errors import InputError, MqdistError, StoreBusyError
 from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
 from mqdist.store.bars import BarStore
-from mqdist.store.bars.ledger import Ledger, load_ledger, save_ledger
+from mqdist.store.bars.ledger import FILLER_RANK, Ledger, Piece, Record, load_ledger, save_ledger
 from mqdist.store.bars.manifest import BARS, LEDGERS, PIECES, TILES, Manifest
+from mqdist.store.bars.strays import GAP_DAYS, without_strays
 from mqdist.store.location import Location
 from mqdist.store.root import MARKER, is_store, mark_store
 
 # Replaced tiles stay this long, for readers that were opened before.
 RETIRED_SECONDS = 3 * 86400
+
+_FILLER = "write_bars"
 
 # Sees the bars just before they are committed, and may raise to prevent that.
 Accept = Callable[[BarStore], None] | None
@@ -37,8 +43,28 @@ class Update:
         self.tiles, self.hours = dict(kept.tiles), dict(kept.hours)
         self.ledger = dict(ledger) if kept is old else {}
         self.notes = Notes()
+        self.removals = Removals(old or kept, session)
+        self.keeps_grids = self.keeps_losses = True  # see `TileJob`
         self._profiles: dict[int, NDArray[np.float32]] = {}
         self._rebuilt: dict[int, set[int]] = defaultdict(set)  # the assets, by block
+
+    @property
+    def pieces(self) -> Pieces:
+        return Pieces(self.store, tuple(self.assets))
+
+    @cached_property
+    def plausible(self) -> tuple[int, int]:
+        """The first and last day on which stored rows are not taken to be misdated."""
+        bars = BarStore(self.store, self.old or Manifest(self.session))
+        solid = without_strays(bars.days, bars.present.max(axis=0, initial=0))
+        if not len(days := bars.days[solid].astype(int)):
+            return -(1 << 31), 1 << 31
+        return int(days[0]) - GAP_DAYS, int(days[-1]) + GAP_DAYS
+
+    def add_filler(self, pieces: Sequence[Piece]) -> None:
+        if pieces:
+            known = self.ledger.get(_FILLER, Record("", FILLER_RANK, ()))
+            self.ledger[_FILLER] = known.holding((), (*known.pieces, *pieces))
 
     def add_assets(self, names: Iterable[str]) -> None:
         for name in sorted(set(names) - self.assets.keys()):
@@ -53,15 +79,18 @@ class Update:
             self.hours[block] = hours
 
     def job(self, group: int, block: int) -> TileJob:
-        names = tuple(self.assets)[group * GROUP_ASSETS : (group + 1) * GROUP_ASSETS]
-        old = self.tiles.get((group, block))
-        return TileJob(self.store, self.session, names, block, self.hours.get(block), old)
+        first = group * GROUP_ASSETS
+        names = tuple(self.assets)[first : first + GROUP_ASSETS]
+        tile = names, block, self.hours.get(block), self.tiles.get((group, block)), first
+        return TileJob(self.store, self.session, *tile, self.keeps_grids, self.keeps_losses)
 
     def take(self, group: int, block: int, rows: Sequence[int], built: Built) -> None:
         self.tiles.pop((group, block), None)
         if built.entry is not None:
             self.tiles[group, block] = built.entry
         self.notes.absorb(built.notes)
+        self.removals.losses.append(built.losses)
+        self.add_filler(built.filler)
         if built.profile is not None:
             for row in rows:
                 asset = group * GROUP_ASSETS + row
@@ -69,8 +98,8 @@ class Update:
                 self._profiles[asset] = self._profiles.get(asset, 0) + built.profile[row]
 
     def commit(self, files_read: int, accept: Accept) -> IngestReport:
-        manifest = Manifest(self.session, tuple(self.assets), self.tiles, self.hours)
-        bars = BarStore(self.store, manifest)
+        """Check the new bars, save them and report."""
+        bars = self._bars()
         problems = misplaced_assets(bars, self._profiles)
         if not len(bars.days):
             reasons = [*problems, *self.notes.sentences(), "Check the files and [session]."]
@@ -81,16 +110,46 @@ class Update:
             "assets with stale prices": stale_assets(bars, self._profiles),
         }.items():
             self.notes.add(kind, map(Note, texts), len(texts))
+        self.save(accept, bars)
+        changed = self.old is None or self.old.fingerprint() != bars.fingerprint
+        removed = self.removals.removed + self._cut_by_session(bars)
+        report = IngestReport.of(bars, changed, files_read, self.notes)
+        return replace(report, bars_removed=removed, bars_replaced=self.removals.replaced)
+
+    def save(self, accept: Accept, bars: BarStore | None = None) -> BarStore:
+        bars = bars or self._bars()
         if accept is not None:
             accept(bars)
-        ledger = save_ledger(self.store, self.ledger)
-        manifest = replace(manifest, ledger=ledger, retired=self._retired())
+        if self.keeps_losses:
+            self.notes.absorb(self.removals.keep_losses(self.store, self.ledger, bars.assets))
+        manifest = replace(
+            bars.manifest,
+            ledger=save_ledger(self.store, self.ledger),
+            retired=self._retired(),
+            removals=tuple(self.removals.kept),
+            removal_count=self.removals.count,
+        )
         mark_store(self.store)
         manifest.save(self.store)
         with suppress(MqdistError):  # the next ingest sweeps what this one cannot
             _sweep(self.store, manifest, self.ledger)
-        changed = self.old is None or self.old.fingerprint() != bars.fingerprint
-        return IngestReport.of(bars, changed, files_read, self.notes)
+        return bars
+
+    def _bars(self) -> BarStore:
+        manifest = Manifest(self.session, tuple(self.assets), self.tiles, self.hours)
+        return BarStore(self.store, manifest)
+
+    def _cut_by_session(self, bars: BarStore) -> int:
+        if self.old is None or self.old.session == self.session:
+            return 0
+        before = BarStore(self.store, self.old).present.sum(axis=1)
+        fewer = int((before - bars.present.sum(axis=1)[: len(before)]).clip(0).sum())
+        text = (
+            f"Removed {fewer:,} stored bars: [session] changed. Going back to the earlier "
+            "[session] brings them back, for as long as their files exist."
+        )
+        self.notes.add("removals", [Note(text)], int(fewer > 0))
+        return fewer
 
     def _retired(self) -> dict[str, float]:
         if self.old is None:
@@ -136,8 +195,11 @@ def _keep_only(folder: Location, names: Collection[str | None]) -> None:
 def _sweep(store: Location, manifest: Manifest, ledger: Ledger) -> None:
     """Delete what the manifest does not need, including what killed ingests left."""
     _keep_only(store / TILES, _tile_names(manifest))
-    _keep_only(store / PIECES, {p.name for record in ledger.values() for p in record.pieces})
-    _keep_only(store / LEDGERS, {manifest.ledger})
+    restorable = [removal.ledger for removal in manifest.removals]
+    ledgers = [ledger, *(load_ledger(store, name) for name in restorable)]
+    records = [record for each in ledgers for record in each.values()]
+    _keep_only(store / PIECES, {piece.name for record in records for piece in record.pieces})
+    _keep_only(store / LEDGERS, {manifest.ledger, *restorable})
     for name in (store / BARS).names():
         if name.endswith(".partial"):
             (store / BARS / name).remove()

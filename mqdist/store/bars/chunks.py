@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numcodecs import blosc
 from numpy.typing import NDArray
 
 from mqdist.schema.errors import StoreError
@@ -51,11 +50,15 @@ def verified(chunk: bytes | None, place: Location) -> memoryview:
 
 
 def encode(array: NDArray[Any]) -> bytes:
+    from numcodecs import blosc  # not needed to find that nothing is new
+
     array = np.ascontiguousarray(array)
     return sealed(blosc.compress(array, b"lz4", _LEVEL, int(_shuffled(array)), _BLOCK_BYTES))
 
 
 def decode(chunk: bytes | None, into: NDArray[Any], place: Location) -> NDArray[Any]:
+    from numcodecs import blosc
+
     content = verified(chunk, place)
     if int.from_bytes(content[4:8], "little") != into.nbytes:  # the size in Blosc's header
         raise damaged(place)

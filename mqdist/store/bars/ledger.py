@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from mqdist.store.bars import chunks
 from mqdist.store.bars.manifest import LEDGERS
 from mqdist.store.digest import digest
 from mqdist.store.location import Location
+
+# Tables from Python overrule files, and each other in the order of writing.
+TABLE_RANK = 1_000_000
+# Bars that only fill the minutes for which nothing else has a row.
+FILLER_RANK = -1
 
 
 def bits(mask: int) -> list[int]:
@@ -26,26 +31,79 @@ class Piece(NamedTuple):
 
     name: str
     block: int
-    assets: int  # a bit for each asset, in the store's order
+    assets: int  # a bit for each asset, in the store's order; rows of any other no longer count
     days: int  # a bit for each day of the block
     lines_before: int  # lines of the file before the part that these rows count theirs from
+    contracts: bool = False  # whether its rows compete with those of other contracts
 
     @property
     def dates(self) -> list[int]:
         return [self.block * BLOCK_DAYS + day for day in bits(self.days)]
 
+    def overlaps(self, other: "Piece") -> bool:
+        same_block = self.block == other.block
+        return bool(same_block and self.assets & other.assets and self.days & other.days)
+
+
+class Bookmark(NamedTuple):
+    """Where the reading of a plain text file ended, so that it can go on if the file grows."""
+
+    size: int
+    digest: str  # of all its bytes
+    lines: int
+    bar_seconds: int
+
+
+class Origin(NamedTuple):
+    """Where a file was last seen, and through which catalog. Format 1 did not record this."""
+
+    path: str = ""  # absolute
+    name: str = ""  # the part of the path that the source's pattern leaves open
+    catalog: str = ""
+    reading: str = ""  # a digest of the source's keys, apart from those that choose symbols
+
 
 class Record(NamedTuple):
-    """A file as it was last read, or a table that was written from Python."""
+    """A file as it was last read, or rows that came from no file and have no signature."""
 
     signature: str
     # Where two rows disagree, the one of the higher rank, and then of the later name, is kept.
     rank: int
     pieces: tuple[Piece, ...]
     history: int = 0  # how many of the pieces, from the first on, come from overwritten versions
+    origin: Origin = Origin()
+    bookmark: Bookmark | None = None
+
+    @property
+    def version(self) -> str:
+        return self.signature.rpartition(" ")[0]
+
+    @property
+    def settings(self) -> str:
+        return self.signature.rpartition(" ")[2]
+
+    @property
+    def earlier(self) -> tuple[Piece, ...]:
+        return self.pieces[: self.history]
+
+    @property
+    def current(self) -> tuple[Piece, ...]:
+        return self.pieces[self.history :]
+
+    def holding(self, earlier: Iterable[Piece], current: Iterable[Piece]) -> "Record":
+        earlier = tuple(earlier)
+        return self._replace(pieces=(*earlier, *current), history=len(earlier))
 
 
 Ledger = dict[str, Record]
+
+
+def top_rank(ledger: Ledger) -> int:
+    return max([TABLE_RANK, *(record.rank for record in ledger.values())]) + 1
+
+
+def by_precedence(ledger: Ledger) -> list[tuple[str, Record]]:
+    return sorted(ledger.items(), key=lambda item: (item[1].rank, item[1].origin.name, item[0]))
 
 
 def load_ledger(store: Location, name: str | None) -> Ledger:
@@ -55,23 +113,24 @@ def load_ledger(store: Location, name: str | None) -> Ledger:
     content = place.read() or b""
     if _name(content) != name:
         raise chunks.damaged(place)
-    return {
-        file: Record(
-            signature,
-            rank,
-            tuple(Piece(n, b, int(a, 16), d, at) for n, b, a, d, at in pieces),
-            history,
-        )
-        for file, (signature, rank, pieces, history) in json.loads(content).items()
-    }
+    return {file: _record(*saved) for file, saved in json.loads(content).items()}
+
+
+def _record(
+    signature: str, rank: int, saved: Any, history: int, origin: Any = (), bookmark: Any = None
+) -> Record:
+    pieces = tuple(Piece(name, block, int(mask, 16), *rest) for name, block, mask, *rest in saved)
+    return Record(
+        signature, rank, pieces, history, Origin(*origin), bookmark and Bookmark(*bookmark)
+    )
 
 
 def save_ledger(store: Location, ledger: Ledger) -> str | None:
     if not ledger:
         return None
     saved = {
-        file: (signature, rank, [(n, b, f"{a:x}", d, at) for n, b, a, d, at in pieces], history)
-        for file, (signature, rank, pieces, history) in sorted(ledger.items())
+        file: (signature, rank, [(n, b, f"{a:x}", *more) for n, b, a, *more in pieces], *rest)
+        for file, (signature, rank, pieces, *rest) in sorted(ledger.items())
     }
     content = json.dumps(saved).encode()
     (store / LEDGERS / _name(content)).write(content, durable=True)

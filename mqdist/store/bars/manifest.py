@@ -4,7 +4,7 @@ import json
 import zlib
 from base64 import b64decode, b64encode
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,17 @@ def _unpacked(dtype: str, shape: list[int], content: str) -> NDArray[Any]:
     return np.frombuffer(zlib.decompress(b64decode(content)), dtype).reshape(shape)
 
 
+class Removal(NamedTuple):
+    """Bars that were removed or replaced, and can still be restored."""
+
+    number: int
+    time: float
+    bars: int
+    what: str
+    ledger: str | None  # the records that bring them back
+    session: dict[str, Any]  # on whose clock their rows are
+
+
 @dataclass(frozen=True)
 class Manifest:
     session: Session
@@ -40,6 +51,8 @@ class Manifest:
     ledger: str | None = None
     # Replaced tiles that earlier readers may still want, and since when.
     retired: dict[str, float] = field(default_factory=dict)
+    removals: tuple[Removal, ...] = ()
+    removal_count: int = 0  # of all there have been, so that no number is used twice
 
     @classmethod
     def load(cls, store: Location) -> Self | None:
@@ -60,6 +73,8 @@ class Manifest:
                 {block: _unpacked(*hours) for block, hours in saved["hours"]},
                 saved["ledger"],
                 saved["retired"],
+                tuple(Removal(*removal) for removal in saved.get("removals", ())),
+                saved.get("removal_count", 0),
             )
             if manifest.fingerprint() == saved["fingerprint"]:
                 return manifest
@@ -86,6 +101,8 @@ class Manifest:
             "assets": self.assets,
             "ledger": self.ledger,
             "retired": self.retired,
+            "removals": self.removals,
+            "removal_count": self.removal_count,
             "hours": [[block, _packed(hours)] for block, hours in sorted(self.hours.items())],
             "tiles": [
                 [

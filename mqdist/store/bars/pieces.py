@@ -4,16 +4,15 @@ A piece is the length of its header, a JSON header, and segments of whole assets
 """
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.schema.rows import COLUMNS, Rows, run_starts
+from mqdist.schema.rows import ALL_COLUMNS, Rows, run_starts
 from mqdist.store.bars import chunks
 from mqdist.store.digest import digest, sealed
 from mqdist.store.location import Location
@@ -27,7 +26,7 @@ def write_piece(folder: Location, rows: Rows, assets: Sequence[str], member: str
     edges = [*starts[run_starts(starts // _SEGMENT_ROWS)], len(rows)]
     segments, parts = [], []
     for start, stop in pairwise(edges):
-        scales, arrays = zip(*(_scaled(getattr(rows, c)[start:stop]) for c in COLUMNS), strict=True)
+        scales, arrays = zip(*(_scaled(c[start:stop]) for c in rows.columns.values()), strict=True)
         columns = [chunks.encode(array) for array in arrays]
         codes = rows.asset[starts[(start <= starts) & (starts < stop)]].tolist()
         sizes = [len(column) for column in columns]
@@ -53,6 +52,14 @@ def _scaled(column: NDArray[Any]) -> tuple[int, NDArray[Any]]:
 
 def read_piece(place: Location, wanted: Mapping[str, int]) -> tuple[str, Rows]:
     """The archive member that the piece came from, and the wanted assets' rows, renumbered."""
+    member, parts = read_columns(place, wanted, ALL_COLUMNS)
+    return member, Rows.join([Rows(**columns) for columns in parts])
+
+
+def read_columns(
+    place: Location, wanted: Mapping[str, int], names: Collection[str]
+) -> tuple[str, list[dict[str, NDArray[Any]]]]:
+    """As `read_piece`, but only these columns, which include `asset`, and segment by segment."""
     parts = []
     with _opened(place) as file:
         header = file.read(int.from_bytes(file.read(4), "little"))
@@ -62,15 +69,21 @@ def read_piece(place: Location, wanted: Mapping[str, int]) -> tuple[str, Rows]:
                 file.seek(sum(sizes), 1)
                 continue
             columns = {}
-            for (name, dtype), size, scale in zip(COLUMNS.items(), sizes, scales, strict=True):
+            for (name, dtype), size, scale in zip(ALL_COLUMNS.items(), sizes, scales, strict=False):
+                if name not in names:
+                    file.seek(size, 1)
+                    continue
                 into = np.empty(length, np.int32 if scale else dtype)
                 chunks.decode(file.read(size), into, place)
                 columns[name] = into / scale if scale else into
             numbers = np.full(max(codes.values()) + 1, -1, np.int32)
             numbers[list(codes.values())] = [wanted.get(asset, -1) for asset in codes]
-            rows = replace(Rows(**columns), asset=numbers.take(columns["asset"]))
-            parts.append(rows.where(rows.asset >= 0))
-    return member, Rows.join(parts)
+            columns["asset"] = numbers.take(columns["asset"])
+            if not codes.keys() <= wanted.keys():
+                chosen = np.flatnonzero(columns["asset"] >= 0)
+                columns = {name: column[chosen] for name, column in columns.items()}
+            parts.append(columns)
+    return member, parts
 
 
 @contextmanager

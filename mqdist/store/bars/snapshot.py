@@ -37,11 +37,17 @@ class BarStore:
 
     @classmethod
     def open(cls, store: Location) -> Self:
-        if (manifest := Manifest.load(store)) is None:
+        manifest = Manifest.load(store)
+        if manifest is None or not len((bars := cls(store, manifest)).days):
             raise StoreError(
                 f"There are no bars at {store}. Check the path, or run `mqdist ingest`."
             )
-        return cls(store, manifest)
+        return bars
+
+    @property
+    def traded(self) -> NDArray[np.bool_]:
+        """Which assets have bars. The others keep their places in the tiles, but are not shown."""
+        return np.asarray(self.present.any(axis=1))
 
     def trading(self, days: NDArray[np.datetime64]) -> NDArray[np.bool_]:
         """Whether the market is open, by day and minute."""

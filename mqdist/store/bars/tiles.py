@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numcodecs import VLenUTF8
 from numpy.typing import NDArray
 
 from mqdist.store.bars import chunks
@@ -118,6 +117,8 @@ class Grid:
         return digest(self.days[days], *(field[asset, days] for field in self.prices))[:_DIGITS]
 
     def _write_zarr(self, tile: Location, assets: Sequence[str]) -> None:
+        from numcodecs import VLenUTF8
+
         cube = ("asset", "day", "minute")
         arrays: dict[str, tuple[NDArray[Any], tuple[str, ...], dict[str, Any]]] = {
             **{field: (self.prices[i], cube, {}) for i, field in enumerate(FIELDS)},

@@ -1,0 +1,64 @@
+"""Rebuilding the assets and days on which the ledger has changed."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mqdist.execution.submit import run_calls
+from mqdist.ingestion.load.survey import shown
+from mqdist.ingestion.load.tiles import rebuild
+from mqdist.ingestion.load.update import Update
+from mqdist.schema.progress import Progress, silent
+from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS
+from mqdist.store.bars.ledger import Piece, bits, by_precedence
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def rebuild_tiles(
+    update: Update,
+    touched: Iterable[Piece],
+    client: Client | None = None,
+    progress: Progress = silent,
+    full: bool = False,
+) -> None:
+    """Build the assets and days of these pieces anew, from all pieces in the update's ledger."""
+    rows: dict[tuple[int, int], int] = defaultdict(int)
+    days: dict[tuple[int, int], int] = defaultdict(int)
+    for piece in touched:
+        for group, mask in _by_group(piece.assets):
+            rows[group, piece.block] |= mask
+            days[group, piece.block] |= piece.days
+    blocks = {block for _, block in rows}
+    update.add_hours(blocks, afresh=full)
+
+    inputs = defaultdict(list)
+    for key, record in by_precedence(update.ledger):
+        name = shown(update.store, key, record)
+        for piece in record.pieces:
+            for group, mask in _by_group(piece.assets) if piece.block in blocks else ():
+                tile = (group, piece.block)
+                if rows.get(tile, 0) & mask and days[tile] & piece.days:
+                    inputs[tile].append((name, piece))
+
+    calls = []
+    for tile in sorted(rows):
+        dates = np.array(bits(days[tile]), np.int32) + tile[1] * BLOCK_DAYS
+        calls.append(partial(rebuild, update.job(*tile), bits(rows[tile]), dates, inputs[tile]))
+    built = run_calls(client, calls, "Storing bars", progress)
+    for tile, result in zip(sorted(rows), built, strict=True):
+        update.take(*tile, bits(rows[tile]), result)
+
+
+def _by_group(assets: int) -> Iterator[tuple[int, int]]:
+    """Split a mask of assets into the groups that it touches, and their rows."""
+    while assets:
+        group = (assets.bit_length() - 1) // GROUP_ASSETS
+        yield group, assets >> group * GROUP_ASSETS
+        assets &= (1 << group * GROUP_ASSETS) - 1

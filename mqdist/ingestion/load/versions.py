@@ -1,0 +1,167 @@
+"""Entering each file's new version in the ledger, after what remains of its earlier ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+from mqdist.execution.submit import run_calls
+from mqdist.ingestion.load.history import Overwrite
+from mqdist.ingestion.load.moves import former_keys
+from mqdist.ingestion.load.report import listed
+from mqdist.ingestion.load.rows import Extent
+from mqdist.ingestion.load.survey import Match, Survey, session_refusal
+from mqdist.ingestion.load.update import Update
+from mqdist.ingestion.notes import Note
+from mqdist.schema.progress import Progress
+from mqdist.schema.source import Source
+from mqdist.store.bars.ledger import Bookmark, Piece, Record, bits
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@dataclass(frozen=True)
+class Version:
+    """A file as it was just read."""
+
+    extents: list[tuple[Piece, Extent]]
+    bookmark: Bookmark | None
+    resumed: bool  # whether the pieces hold only the rows after the earlier bookmark
+    extends: bool  # whether the file begins with all the bytes of the version before
+
+    @property
+    def pieces(self) -> tuple[Piece, ...]:
+        return tuple(piece for piece, _ in self.extents)
+
+
+def enter(
+    update: Update,
+    surveyed: Survey,
+    versions: Mapping[str, Version],
+    client: Client | None,
+    progress: Progress,
+) -> list[Piece]:
+    """Update the ledger, and return the pieces whose assets and days must be built again."""
+    news, pieces = surveyed.news, {key: version.pieces for key, version in versions.items()}
+    if update.old is not None and update.old.session != update.session:
+        for key, match in news.items():
+            before = surveyed.ledger.get(key)
+            if before and before.version != match.file.version and _loses(before, pieces[key]):
+                raise session_refusal(update.store, update.old, match.file.name)
+    moved = former_keys(update.store, surveyed, pieces)
+    for key, former in moved.items():
+        update.ledger[key] = update.ledger.pop(former)
+    earlier = dict(update.ledger)
+    _rename_kept_rows(update, surveyed)
+
+    records, overwrites = {}, {}
+    for key, match in news.items():
+        version = versions[key]
+        record = Record(match.signature, match.rank, (), 0, match.origin, version.bookmark)
+        before = update.ledger.get(key, record)
+        edited = before.settings != match.settings
+        same_rows = version.extends or before.version == match.file.version
+        if version.resumed:
+            records[key] = record.holding(before.earlier, before.current + pieces[key])
+        elif not pieces[key] and not (edited and same_rows):  # emptied by a failed download
+            records[key] = record.holding(before.pieces, ())
+        elif same_rows:
+            records[key] = record.holding(before.earlier, pieces[key])
+        else:
+            records[key] = record
+            job = Overwrite(update.pieces, before, version.extents, update.plausible, edited)
+            overwrites[key] = partial(Overwrite.remains, job)
+    remains = run_calls(client, list(overwrites.values()), "Comparing versions", progress)
+    for key, (kept, lacking) in zip(overwrites, remains, strict=True):
+        records[key] = records[key].holding(kept, pieces[key])
+        _note_lacking(update, news[key], lacking)
+    update.ledger |= records
+
+    touched: list[Piece] = []
+    for key, record in update.ledger.items():
+        if (before := earlier.get(key, record._replace(pieces=()))) is not record:
+            was, now = set(before.pieces), set(record.pieces)
+            reordered = (before.rank, before.origin.name) != (record.rank, record.origin.name)
+            touched += was | now if reordered else was ^ now
+            _explain(update, before, record, was - now, now - was)
+    return touched
+
+
+def _loses(before: Record, pieces: Iterable[Piece]) -> bool:
+    """Whether a version read for another session lacks assets or days of the one before."""
+    assets, dates = 0, set()
+    for piece in pieces:
+        assets |= piece.assets
+        dates.update(piece.dates)
+    return any(p.assets & ~assets or not dates.issuperset(p.dates) for p in before.pieces)
+
+
+def _rename_kept_rows(update: Update, surveyed: Survey) -> None:
+    """A new `rename` also reaches the rows that only the store still has."""
+    edited: dict[tuple[int, str], Source] = {}
+    for key, match in surveyed.news.items():
+        if (before := update.ledger.get(key)) and before.settings != match.settings:
+            edited[before.rank, before.settings] = match.source
+    # A source whose earlier files are all gone is known by its other keys.
+    alike = {(m.rank, m.origin.reading): m.source for m in surveyed.news.values()}
+    for key, record in update.ledger.items():
+        source = edited.get((record.rank, record.settings))
+        if source is None and key not in surveyed.found:
+            source = alike.get((record.rank, record.origin.reading))
+        if source is None or not source.rename:
+            continue
+        names = {old: new for old, new in source.rename.items() if old in update.assets}
+        update.add_assets(names.values())
+        codes = {update.assets[a]: update.assets[b] for a, b in names.items() if a != b}
+        stored = update.pieces
+        earlier, current = (
+            [new for piece in pieces for new in stored.renamed(piece, codes)]
+            for pieces in (record.earlier, record.current)
+        )
+        update.ledger[key] = record.holding(earlier, current)
+
+
+def _note_lacking(update: Update, match: Match, lacking: Mapping[str, int]) -> None:
+    if lacking:
+        text = (
+            f"its new version lacks {sum(lacking.values()):,} earlier rows of "
+            f"{listed(sorted(lacking))}, which stay in the store. If they were taken out on "
+            "purpose, use `mqdist remove` with --asset, --start and --until."
+        )
+        update.notes.add("incomplete files", [Note(text, match.file.name)])
+
+
+def _explain(
+    update: Update, before: Record, record: Record, gone: set[Piece], added: set[Piece]
+) -> None:
+    """Say in advance why bars would go, if the rebuilding removes any."""
+    name, edited = record.origin.path or record.origin.name, before.settings != record.settings
+    if edited or before.version == record.version:
+        why = f"{name} now reads otherwise" + ", since [[source]] changed" * edited
+    else:
+        why = f"the new version of {name} no longer has them"
+    update.removals.expect(gone, why)
+    update.removals.expect(added, f"rows of {name} make them implausible", last=True)
+    if not (edited and record.history):
+        return
+    if before.origin.reading != record.origin.reading:
+        text = (
+            "the bars of its earlier versions stay as they were read, before [[source]] changed. "
+            "If they were misread, take them out with `mqdist remove --file`."
+        )
+    else:
+        assets = tuple(update.assets)
+        kept, read = (
+            {assets[code] for mask in {p.assets for p in pieces} for code in bits(mask)}
+            for pieces in (record.earlier, record.current)
+        )
+        if not (unread := sorted(kept - read)):
+            return
+        text = (
+            f"the bars of {listed(unread)} from its earlier versions stay. To take them out, use "
+            "`mqdist remove --asset`."
+        )
+    update.notes.add("files with earlier versions", [Note(text, name)])
