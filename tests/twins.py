@@ -22,9 +22,13 @@ def features(r, *bases):
         basis = bases[member % len(bases)]
         trend = x @ basis.trend.T
         a, b = basis.products.T
-        columns += [x**2 @ basis.hawkes.T, trend[:, a] * trend[:, b], x @ basis.leverage.T]
+        columns += [
+            x**2 @ basis.functions["hawkes"].T,
+            trend[:, a] * trend[:, b],
+            x @ basis.functions["leverage"].T,
+        ]
         if member:
-            columns.append((past[0] * x) @ basis.cross.T)
+            columns.append((past[0] * x) @ basis.functions["covariance"].T)
     return np.hstack(columns)
 
 

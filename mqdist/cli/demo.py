@@ -14,10 +14,11 @@ from mqdist.cli.jobs import job_of
 from mqdist.cli.tables import with_error
 from mqdist.cli.terminal import log, print_table
 from mqdist.model.process import Process
-from mqdist.results.effects import KINDS, names_of
+from mqdist.results.effects import names_of
 from mqdist.results.opening import open_kernels
 from mqdist.results.simulation import simulate
 from mqdist.schema.errors import InputError
+from mqdist.schema.terms import TERMS
 
 DAYS, LAGS = 1000, 50
 CATALOG = """\
@@ -98,7 +99,7 @@ def _comparison(process: Process, kernels: xr.Dataset) -> Iterator[list[str]]:
     for i, target in enumerate(process.assets):
         for j, source in enumerate(process.assets):
             cell = kernels.sel(target=target, source=source)
-            for kind, kernel in zip(KINDS, kinds, strict=True):
+            for kind, kernel in zip(TERMS, kinds, strict=True):
                 true, significant = kernel[i, j].sum(), (target, source, kind) in found
                 if true or significant:
                     recovered = with_error(*(float(cell[name]) for name in names_of(kind)[:2]))

@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from mqdist.cli.terminal import MOST_ROWS, abridged, print_table
-from mqdist.results.effects import KINDS, names_of
+from mqdist.results.effects import names_of
+from mqdist.schema.terms import TERMS
 
 
 def with_error(value: float, error: float) -> str:
@@ -16,7 +17,7 @@ def with_error(value: float, error: float) -> str:
 def print_sums(kernels: xr.Dataset) -> None:
     targets, sources = kernels["target"].values, kernels["source"].values
     own, endogeneity = kernels["phi_self_sum"].values, kernels["endogeneity"].values
-    sums = [(kernels[value].values, kernels[se].values) for value, se, _ in map(names_of, KINDS)]
+    sums = [(kernels[value].values, kernels[se].values) for value, se, _ in map(names_of, TERMS)]
     fitted = np.argwhere(np.isfinite(own))
     strength = (np.abs(kernels["phi_sum"].values) * (targets[:, None] != sources))[tuple(fitted.T)]
 

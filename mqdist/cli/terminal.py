@@ -5,10 +5,6 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from rich import progress
-from rich.console import Console
-from rich.table import Table
-
 from mqdist.schema.progress import Progress
 
 log = logging.getLogger("mqdist")
@@ -44,6 +40,9 @@ def shown_progress() -> Iterator[Progress]:
     if not sys.stderr.isatty():
         yield _log_tenths
         return
+    from rich import progress
+    from rich.console import Console
+
     columns = "{task.description:12}", progress.BarColumn(), progress.MofNCompleteColumn()
     with progress.Progress(
         *columns, progress.TimeElapsedColumn(), console=Console(stderr=True), redirect_stdout=False
@@ -67,6 +66,9 @@ def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1
 ) -> None:
     """The first `labels` columns wrap between words if they must. Numbers are never split."""
+    from rich.console import Console
+    from rich.table import Table
+
     cells = [[str(cell) for cell in row] for row in rows]
     table = Table(box=None, padding=(0, 1, 0, 0))
     for n, name in enumerate(header):

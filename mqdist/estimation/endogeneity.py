@@ -46,7 +46,9 @@ def stability(batches: Sequence[Feedback], parents: Sequence[tuple[int, ...]]) -
     A member's row is its equation on the same series (a pair, or all assets), or else its
     equation on its own factors.
     """
-    size = max((batch.members.shape[1] for batch in batches), default=0)
+    if not batches:
+        return []
+    size = max(batch.members.shape[1] for batch in batches)
     table = Feedback(*map(np.concatenate, zip(*(b.padded(size) for b in batches), strict=True)))
     everyone = [members for batch in batches for members in batch.members.tolist()]
     number = {(members[0], *sorted(members)): n for n, members in enumerate(everyone)}

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mqdist.estimation.methods import METHODS
 from mqdist.model.contract import Equations
 from mqdist.model.layout import Layout
 from mqdist.schema.arrays import Array
-from mqdist.schema.session import GROUP_ASSETS
 
 NOT_FITTED = "not fitted"
 
@@ -23,12 +23,10 @@ class Patch:
 
 
 def patch_shape(layout: Layout) -> tuple[int, int]:
-    """Sized so that a task takes about 0.1 s or more, and its result some 20 MB or less."""
-    paper, sources = layout.model.method == "paper", len(layout.sources)
-    side = 4 if paper else GROUP_ASSETS
+    method, sources = METHODS[layout.model.method], len(layout.sources)
     shape = {
-        "pairs": (side, side),
-        "factor": (GROUP_ASSETS if paper else 2 * GROUP_ASSETS, sources),
+        "pairs": (method.pair_side, method.pair_side),
+        "factor": (method.factor_rows, sources),
         "joint": (4, sources),
     }[layout.model.layout]
     return min(shape[0], len(layout.assets)), min(shape[1], sources)
@@ -45,14 +43,14 @@ def patches_of(layout: Layout, failed: Mapping[int, str]) -> Iterator[Patch]:
             for other in bands[n:]:
                 columns = slice(other.start, other.stop)
                 regions = [(rows, columns)] + [(columns, rows)] * (other != band)
-                yield _patch(_pairs(layout, band, other), regions, failed)
+                yield _patch(layout, _pairs(layout, band, other), regions, failed)
             continue
         if layout.model.layout == "joint":
             equations = [(a, *(s for s in healthy if s != a)) for a in band]
         else:
             equations = [(a, *parents[a]) for a in band if parents[a]]
             equations += [(a,) for a in band if layout.column[a] >= 0]
-        yield _patch(equations, [(rows, slice(0, len(layout.sources)))], failed)
+        yield _patch(layout, equations, [(rows, slice(0, len(layout.sources)))], failed)
 
 
 def _pairs(layout: Layout, band: range, other: range) -> list[tuple[int, ...]]:
@@ -65,12 +63,17 @@ def _pairs(layout: Layout, band: range, other: range) -> list[tuple[int, ...]]:
 
 
 def _patch(
-    equations: list[tuple[int, ...]], regions: list[tuple[slice, slice]], failed: Mapping[int, str]
+    layout: Layout,
+    equations: list[tuple[int, ...]],
+    regions: list[tuple[slice, slice]],
+    failed: Mapping[int, str],
 ) -> Patch:
     by_size = defaultdict(list)
     for equation in equations:
         if failed.keys().isdisjoint(equation):
-            by_size[len(equation)].append(equation)
+            # Factors are kept apart from stocks, which alone are pooled.
+            factor = layout.model.layout == "factor" and layout.column[equation[0]] >= 0
+            by_size[len(equation), factor].append(equation)
     return Patch([np.array(batch) for batch in by_size.values()], regions)
 
 

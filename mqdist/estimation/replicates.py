@@ -10,6 +10,7 @@ from mqdist.model.contract import Estimate
 from mqdist.model.kernels import summarise, trend_template
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
+from mqdist.schema.terms import ZUMBACH
 
 
 class Kernels(NamedTuple):
@@ -54,19 +55,23 @@ def with_errors(
         f"{name}_p": _p_value(values[f"{name}_sum"], errors[f"{name}_sum"], freedom)
         for name in ("phi", "leverage", "phi_cross")
     }
-    tests["zumbach_p"] = zumbach_p(central, replicates, factor=factor, freedom=freedom)
+    tests |= trend_strength(central, replicates, model, factor=factor, freedom=freedom)
     sums = np.concatenate([deviations["phi_sum"], deviations["phi_cross_sum"]], axis=1)
     named = {f"{name}_se": error for name, error in errors.items()}
     return values | named | tests | {"sums_covariance": sums.T @ sums}
 
 
-def zumbach_p(
-    central: Kernels, replicates: Sequence[Kernels], *, factor: float, freedom: float
-) -> Array:
+def trend_strength(
+    central: Kernels, replicates: Sequence[Kernels], model: Model, *, factor: float, freedom: float
+) -> Estimate:
     """Σk² is positive even for noise, so this tests a linear measure of K off its diagonal."""
     template = trend_template(central.K.shape[-1])
     trend, *draws = (np.tensordot(kernels.K, template) for kernels in (central, *replicates))
-    return _p_value(trend, np.linalg.norm(_deviations(trend, draws, factor), axis=0), freedom)
+    error = np.linalg.norm(_deviations(trend, draws, factor), axis=0)
+    error *= 1 if model.has("zumbach") else np.nan
+    return dict(
+        zip(ZUMBACH.strength(), (trend, error, _p_value(trend, error, freedom)), strict=True)
+    )
 
 
 def _deviations(value: Array, draws: list[Array], factor: float) -> Array:
@@ -81,7 +86,7 @@ def _p_value(value: Array, error: Array, freedom: float) -> Array:
 
 
 def _describe(kernels: Kernels) -> Estimate:
-    values = summarise(kernels.K, kernels.leverage, kernels.phi_cross)
+    values = summarise(kernels.K, leverage=kernels.leverage, phi_cross=kernels.phi_cross)
     values["baseline"] = np.asarray(kernels.baseline, dtype=np.float64)
     if kernels.K_cross is not None:
         values["K_cross"] = kernels.K_cross

@@ -1,12 +1,13 @@
 """Sum a contribution over all blocks of days on Dask, reusing the sums that are stored."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from typing import Any, Protocol
 
 import dask
+import numpy as np
 
 from mqdist.execution.tasks import task
 from mqdist.model.contract import Block, Equations
@@ -23,6 +24,10 @@ FAN_IN = 2  # a wider merge keeps more sums waiting in memory
 
 class Series(Protocol):
     """Prepared series, wherever they are, cut into numbered blocks of days."""
+
+    minutes: int  # in a day
+    scale: Array  # what each asset's returns were divided by
+    failed: dict[int, str]  # the assets that cannot be fitted, and why
 
     def squared(self, asset: int) -> bool:
         """Whether the asset's observed variance is its squared return."""
@@ -63,19 +68,31 @@ class Reduction:
     spans: list[list[int]]
     stored: Stored | None
     scheduler: Any
+    pairwise: bool = False
 
     @property
     def squared(self) -> bool:
         return self.series.squared(self.assets[self.equations[0, 0]])
 
-    def __call__(self, contribution: Contribution, *, keep: bool = False) -> Array:
+    def __call__(
+        self,
+        contribution: Contribution,
+        *,
+        keep: bool = False,
+        lead_in: bool = False,
+        name: str = "",
+    ) -> Array:
         stored = self.stored if keep else None
+        blocks = [block for span in self.spans for block in span]
         tasks, ready = [], []
         for span in self.spans:
-            loaders = [self.series.loader(self.assets, block) for block in span]
-            add_up: Callable[..., Array] = partial(_add_blocks, contribution)
+            lead = blocks[: blocks.index(span[0])][-1:] if lead_in else []
+            loaders = [self.series.loader(self.assets, block) for block in lead + span]
+            add_up: Callable[..., Array] = partial(_add_blocks, contribution, lead_in, len(lead))
             if stored:
-                key = "moments-" + digest(self.equations, stored.fingerprint(self.assets, span))
+                key = "moments-" + digest(
+                    name, self.equations, span, stored.fingerprint(self.assets, lead + span)
+                )
                 stored.used.add(key)
                 add_up, loaders = partial(_remembered, stored.cache, key, add_up, *loaders), []
                 if key in stored.present:
@@ -90,10 +107,14 @@ class Reduction:
         return dask.compute(tasks[0], scheduler=self.scheduler, optimize_graph=False)[0]
 
 
-def _add_blocks(contribution: Contribution, first: Load, *others: Load) -> Array:
-    total = contribution(first())
-    for load in others:
-        total += contribution(load())
+def _add_blocks(contribution: Contribution, lead_in: bool, skipped: int, *loaders: Load) -> Array:
+    before, total = loaders[0]() if skipped else None, None
+    for load in loaders[skipped:]:
+        block = load()
+        sums = contribution(replace(block, before=before))
+        total = sums if total is None else np.add(total, sums, out=total)
+        before = block if lead_in else None
+    assert total is not None
     return total
 
 

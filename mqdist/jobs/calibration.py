@@ -1,28 +1,25 @@
 """The steps from stored bars to a published run."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from mqdist.estimation.patches import patch_shape
 from mqdist.execution.reduce import Stored
+from mqdist.jobs.assembly import Assembly
 from mqdist.jobs.caches import cache_folder, forget_old_settings
 from mqdist.jobs.costs import Cost, stored_spans
 from mqdist.jobs.scope import Scope
-from mqdist.jobs.solve import solve_patches
 from mqdist.jobs.work import Work
-from mqdist.preparation.from_store import StoredSeries
+from mqdist.preparation.from_store import prepare_store
 from mqdist.results.constants import frozen_from, record
-from mqdist.results.cubes import GRID, Cubes, cube_variables
-from mqdist.results.labels import attributes, coordinates
+from mqdist.results.labels import attributes
 from mqdist.results.opening import open_run
 from mqdist.schema.errors import InputError
 from mqdist.schema.progress import Progress
 from mqdist.schema.session import block_of
 from mqdist.store.cache import Cache
-from mqdist.store.cubes import ArraySpec, create_cubes
-from mqdist.store.location import Location
+from mqdist.store.cubes import create_cubes
 from mqdist.store.lock import Confirm
 from mqdist.store.runs import Run, Runs
 
@@ -59,7 +56,7 @@ def publish(
     before = [run for run in runs.history(scope.settings_digest) if run.as_of <= scope.as_of]
     earlier = open_run(runs, before[-1]) if before and not full else None
     with work.timed("preparation"):
-        series = StoredSeries(
+        series = prepare_store(
             scope.bars,
             layout,
             scope.preparation,
@@ -81,27 +78,19 @@ def publish(
     stored = Stored(cache, series.fingerprint, cache.names())
     confirm()
     with work.timed("kernels"), runs.publishing(run, scope.catalog.run.keep) as folder:
-        sinks = _create(scope, folder, run, record(series, layout, scope.as_of, earlier))
-        cubes = Cubes(layout, series.failed, np.ones(len(layout.assets)), sinks)
-        solve_patches(
-            layout,
-            series.failed,
-            series,
-            spans,
-            cubes,
-            scheduler=client,
-            stored=stored if stored_bytes else None,
-            pairwise=scope.preparation.martingalise == "pair",
-            progress=progress,
+        about = attributes(scope.settings, scope.days[scope.fitted], scope.fingerprint)
+        create = partial(create_cubes, folder, attributes=about | {"run": run.name})
+        pairwise = scope.preparation.martingalise == "pair"
+        assembly = Assembly(
+            layout, series, spans, client, stored if stored_bytes else None, pairwise
         )
-        if np.isnan(cubes.matrices["phi_sum"]).all():
-            reasons = list(dict.fromkeys(cubes.matrices["status"].ravel()))[:5]
+        matrices = assembly.write(create, record(series, layout, scope.as_of, earlier), progress)
+        if np.isnan(matrices["phi_sum"]).all():
+            reasons = list(dict.fromkeys(matrices["status"].ravel()))[:5]
             raise InputError(
                 f"No asset can be fitted. {'. '.join(reasons)}. Check the time zone and "
                 "[session], or lower min_coverage or window in [prepare]."
             )
-        for name, matrix in cubes.matrices.items():
-            sinks[name][...] = matrix
         confirm()
     work.sums_reused += len(stored.used & stored.present)
     work.sums_computed += len(stored.used - stored.present)
@@ -109,28 +98,3 @@ def publish(
     if not backfill:
         forget_old_settings(runs.store, [*runs.all, run])
     return run
-
-
-def _create(scope: Scope, folder: Location, run: Run, constants: xr.Dataset) -> dict[str, Any]:
-    """Lay out the run, and write the variables that are known already."""
-    layout = scope.layout
-    grid, specs = (len(layout.assets), len(layout.sources)), {}
-    known = constants.assign_coords(coordinates(layout))
-    known["minute"] = np.arange(scope.bars.session.bars)
-    linked = {"coordinates": "sector"} if "sector" in known.coords else {}
-    for name, variable in cube_variables(layout).items():
-        lags = (layout.model.lags,) * len(variable.dims)
-        specs[name] = ArraySpec(
-            (*GRID, *variable.dims),
-            (*grid, *lags),
-            (*patch_shape(layout), *lags) if lags else grid,
-            variable.dtype,
-            {"long_name": variable.meaning, **linked},
-        )
-    for key, v in known.variables.items():
-        specs[str(key)] = ArraySpec(tuple(map(str, v.dims)), v.shape, v.shape, v.dtype, v.attrs)
-    about = attributes(scope.settings, scope.days[scope.fitted], scope.fingerprint)
-    sinks = create_cubes(folder, specs, about | {"run": run.name})
-    for key, v in known.variables.items():
-        sinks[str(key)][...] = v.values
-    return sinks

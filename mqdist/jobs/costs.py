@@ -4,21 +4,20 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mqdist.estimation.methods import estimate, moment_bytes
+from mqdist.estimation.methods import axes_of, estimate, moment_bytes
 from mqdist.estimation.patches import patches_of
 from mqdist.execution.reduce import FAN_IN, SPAN_BLOCKS, spans_of
 from mqdist.execution.sizing import PROCESS_BYTES, SUMS_HELD, patches_in_flight
 from mqdist.model.contract import Block
 from mqdist.model.layout import Layout
-from mqdist.preparation.steps.constants import minute_sums
-from mqdist.preparation.steps.returns import price_fields, raw_series
-from mqdist.preparation.steps.rolling import Rolling
+from mqdist.preparation.pipeline import Pipeline
+from mqdist.preparation.steps.returns import price_fields
 from mqdist.results.cubes import cube_variables
 from mqdist.schema.arrays import Array
 from mqdist.schema.session import GROUP_ASSETS
@@ -80,7 +79,8 @@ class Cost:
         )
 
         cell = sum(
-            np.dtype(v.dtype).itemsize * model.lags ** len(v.dims)
+            np.dtype(v.dtype).itemsize
+            * prod(len(axes_of(model, self.minutes)[dim]) for dim in v.dims)
             for v in cube_variables(layout).values()
         )
         self.run_bytes = (
@@ -102,12 +102,10 @@ class Cost:
         prices = {
             name: np.random.default_rng(n).uniform(99, 100, shape) for n, name in enumerate(fields)
         }
-        rolling = Rolling(
-            GROUP_ASSETS, self.minutes, self.settings.model_copy(update={"window": 1})
-        )
-        start = time.perf_counter()
-        raw = raw_series(prices, np.ones(shape[1:], bool), self.settings)
-        minute_sums(*rolling.normalise(raw.r, raw.variance))
+        settings = self.settings.model_copy(update={"window": 1})
+        pipeline = Pipeline(settings, np.empty((GROUP_ASSETS, 0), int), self.minutes)
+        state, start = pipeline.start(), time.perf_counter()
+        pipeline.sums(pipeline.advance(state, pipeline.returns(prices, np.ones(shape[1:], bool))))
         reading = 8 * len(fields) * self.minutes / BYTES_PER_SECOND
         each = (time.perf_counter() - start) / GROUP_ASSETS / SAMPLE_DAYS + reading
         return each * (1 + (self.layout.model.layout == "factor"))
@@ -121,9 +119,9 @@ class Cost:
         block = Block(
             r, None if self.settings.variance == "squared" else r**2, np.arange(SAMPLE_DAYS)
         )
-        total, start = _TimedTotal(block), time.perf_counter()
+        total, start = _TimedTotal(block, self.settings.martingalise == "pair"), time.perf_counter()
         model = self.layout.model.model_copy(update={"min_days": 2})
-        estimate(local.reshape(equations.shape), total, model, self.settings.martingalise == "pair")
+        estimate(local.reshape(equations.shape), total, model)
         solving = time.perf_counter() - start - total.seconds
         return total.seconds / len(equations) / SAMPLE_DAYS, solving / len(equations), total.passes
 
@@ -145,6 +143,7 @@ class Cost:
 @dataclass
 class _TimedTotal:
     block: Block
+    pairwise: bool
     seconds: float = 0
     passes: int = 0
 

@@ -1,47 +1,85 @@
 """Kernels from series that the caller has prepared."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mqdist.estimation.methods import checked_size
-from mqdist.execution.cluster import check_workers
+from mqdist.execution.pools import watched
 from mqdist.execution.reduce import SPAN_BLOCKS, spans_of
-from mqdist.jobs.solve import solve_patches
+from mqdist.jobs.assembly import Assembly
 from mqdist.model.layout import Layout
-from mqdist.preparation.given import ArraySeries
+from mqdist.preparation.frames import series_of_frame
+from mqdist.preparation.given import given_series
 from mqdist.results import accessor  # noqa: F401  (results come with `.mq`)
-from mqdist.results.cubes import GRID, Cubes, blank, cube_variables
 from mqdist.results.labels import as_names, attributes, calendar_of, checked, coordinates, names_of
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
+from mqdist.schema.options import ModelOptions
 from mqdist.schema.settings import Model
+from mqdist.store.cubes import ArraySpec
 from mqdist.store.digest import digest
+
+# Residuals are uncorrelated with their factors, up to what the normalisation changes.
+MOST_RESIDUAL_CORRELATION = 0.25
 
 
 def fit(
-    series: xr.Dataset,
+    series: xr.Dataset | pd.DataFrame,
     *,
     layout: str = "pairs",
     method: str = "weighted",
     lags: int = 50,
     factors: Sequence[str] | str | None = None,
     client: Any = None,
-    **options: Any,
+    **options: Unpack[ModelOptions],
 ) -> xr.Dataset:
-    """Fit kernels to `r` and `variance` (asset, day, minute), as given and at any scale.
+    """Fit kernels to series as they are given, at any scale.
 
-    Without `variance`, it is r². NaN marks missing minutes. In the factor layout, the series
-    other than the factors are taken as residuals already. `options` are the other keys of a
-    catalog's [model].
+    Parameters
+    ----------
+    series : xarray.Dataset or pandas.DataFrame
+        Returns `r` and optionally their observed `variance`, as (asset, day, minute). Without
+        `variance` it is r². Or a DataFrame of returns, with a time index and a column for each
+        asset. NaN marks missing minutes. Seasonality is not removed here: see `prepare`.
+    layout : {"pairs", "factor", "joint"}
+        Which sources each target's equation has.
+    method : {"weighted", "paper", "likelihood"}
+        The estimator.
+    lags : int
+        The length of the kernels, in bars.
+    factors : str or list of str, optional
+        For the factor layout. The other series must be residuals already, as from
+        `prepare(bars, factors=...)`.
+    client : distributed.Client, optional
+        Where the work runs. Without it, series in memory use this process's threads, and
+        Dask-backed series use Dask's current scheduler.
+    **options
+        The other keys of a catalog's `[model]`.
 
-    The work runs on `client` if one is given. Otherwise series in memory use this process's
-    threads, and Dask-backed series use Dask's current scheduler.
+    Returns
+    -------
+    xarray.Dataset
+        The kernel cubes, in memory, with the `.mq` accessor.
+
+    Examples
+    --------
+    >>> series = mqdist.simulate(mqdist.Process(0.5, [0.3, 0.2]), days=500, seed=0)
+    >>> mqdist.fit(series, lags=2)["phi"].values.ravel().round(1)
+    array([0.3, 0.2])
     """
     factors = as_names(() if factors is None else factors)
     given = {"layout": layout, "method": method, "lags": lags, "factors": factors, **options}
     model = Model.parse(given, "fit")
+    if isinstance(series, pd.DataFrame):
+        series = series_of_frame(series)
+    if isinstance(series, xr.Dataset) and "r" not in series and "close" in series:
+        raise InputError("fit takes returns, and these are bars. Pass mqdist.prepare(bars).")
     names = ["r", "variance"] if "variance" in getattr(series, "data_vars", ()) else ["r"]
     series = _in_range(checked(series, names, "fit")[names], model)
     if (pairwise := series.attrs.get("martingalise") == "pair") and method != "paper":
@@ -55,27 +93,44 @@ def fit(
     if plan.assets != universe:
         series = series.isel(asset=[universe.index(name) for name in plan.assets])
     lazy = any(series[name].chunks for name in names)
-    if client is not None:
-        check_workers(client)
-    scheduler = client or (None if lazy else "threads")
-
     r, variance, *_ = [(series[n].chunk() if lazy else series[n]).data for n in names] + [None]
-    blocks = ArraySeries(r, variance, *calendar_of(series), plan, scheduler)
-    variables, grid = cube_variables(plan), (len(plan.assets), len(plan.sources))
-    arrays = {name: blank(v, grid, model.lags) for name, v in variables.items() if v.dims}
-    cubes = Cubes(plan, blocks.failed, blocks.scale, arrays)
-    spans = spans_of(blocks.blocks, SPAN_BLOCKS)
-    solve_patches(plan, blocks.failed, blocks, spans, cubes, scheduler=scheduler, pairwise=pairwise)
-    arrays.update(cubes.matrices)
+    variables: dict[str, xr.Variable] = {}
+
+    def create(specs: dict[str, ArraySpec]) -> dict[str, Array]:
+        for name, (dims, shape, _, dtype, about) in specs.items():
+            kept = {key: value for key, value in about.items() if key != "coordinates"}
+            variables[name] = xr.Variable(
+                dims, np.empty(shape, object if dtype == "str" else dtype), kept
+            )
+        return {name: variable.data for name, variable in variables.items()}
+
+    with nullcontext() if client is None else watched(client) as pool:
+        scheduler = pool or (None if lazy else "threads")
+        blocks = given_series(r, variance, *calendar_of(series), plan, scheduler)
+        spans = spans_of(blocks.blocks, SPAN_BLOCKS)
+        Assembly(plan, blocks, spans, scheduler, pairwise=pairwise).write(create)
     days, settings = series["day"].values, {"model": model.model_dump(mode="json")}
-    kernels = xr.Dataset(
-        {n: ((*GRID, *v.dims), arrays[n], {"long_name": v.meaning}) for n, v in variables.items()},
-        coords=coordinates(plan),
-        attrs=attributes(settings, days, digest(plan.assets, days.tolist(), blocks.scale)),
-    )
+    about = attributes(settings, days, digest(plan.assets, days.tolist(), blocks.scale))
+    kernels = xr.Dataset(variables, attrs=about).set_coords(list(coordinates(plan)))
+    if model.layout == "factor":
+        _warn_unless_residuals(kernels)
     if (labels := series["asset"].values).dtype.kind in "iu":
         return kernels.assign_coords(target=labels, source=labels[plan.sources])
     return kernels
+
+
+def _warn_unless_residuals(kernels: xr.Dataset) -> None:
+    spread = np.sqrt(kernels["mean_square"] * kernels["mean_square_self"])
+    correlation = (kernels["covariance"] / spread).where(kernels["target"] != kernels["source"])
+    size = np.abs(np.nan_to_num(correlation.values))
+    if size.max() > MOST_RESIDUAL_CORRELATION:
+        cell = correlation[np.unravel_index(size.argmax(), size.shape)]
+        warnings.warn(
+            f"{cell['target'].item()} has a correlation of {cell.item():.2f} with the factor "
+            f"{cell['source'].item()}, so it is not a residual, and its kernels are not those of "
+            "the factor model. Use mqdist.prepare(bars, factors=...).",
+            stacklevel=3,
+        )
 
 
 def _in_range(series: xr.Dataset, model: Model) -> xr.Dataset:

@@ -30,6 +30,8 @@ class Block:
     r: NDArray[np.float32]  # (asset, day, minute); NaN where missing
     variance: NDArray[np.float32] | None  # NaN in the same places; None stands for r²
     days: NDArray[np.int64]  # days since 1970, or positions where there are no dates
+    # The same series in the block before, if the contribution asked for it and there is one.
+    before: "Block | None" = None
 
     @property
     def observed_variance(self) -> NDArray[np.float32]:
@@ -39,15 +41,27 @@ class Block:
 class Total(Protocol):
     """The float64 sum of a picklable contribution over all blocks, in a fixed order.
 
-    With `keep`, partial sums are stored for later runs. Use it once per estimate, for the
-    contribution that depends on nothing but the equations and the settings.
+    With `keep`, partial sums are stored for later runs. Use it for a
+    contribution that depends on nothing but the equations and the settings; a second one needs
+    a `name`. With `lead_in`, each block comes with the one before it.
     """
 
     @property
     def squared(self) -> bool:
         """Whether the observed variance is the squared return."""
 
-    def __call__(self, contribution: Callable[[Block], Array], *, keep: bool = False) -> Array: ...
+    @property
+    def pairwise(self) -> bool:
+        """Whether each system's returns are still to be martingalised together."""
+
+    def __call__(
+        self,
+        contribution: Callable[[Block], Array],
+        *,
+        keep: bool = False,
+        lead_in: bool = False,
+        name: str = "",
+    ) -> Array: ...
 
 
 def too_few_days(days: int, needed: int) -> str:

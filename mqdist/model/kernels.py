@@ -77,16 +77,37 @@ def _descend(off: Array, bound: float, k: Array) -> None:
             return
 
 
-def summarise(K: Array, leverage: Array, phi_cross: Array) -> Estimate:
+def trend_template(lags: int) -> Array:
+    """Weights whose product with K is the Zumbach strength.
+
+    It is linear in K, so averages zero for noise, and equals Σk² where k decays as these do.
+    """
+    decay = np.exp(-3 * np.arange(lags) / lags)
+    template = np.outer(decay, decay) - np.diag(decay**2)
+    return template * (decay @ decay) / max(np.sum(template**2), 1e-300)
+
+
+def summarise(K: Array, **others: Array) -> Estimate:
     """Every kernel and sum that is published, for any leading axes."""
     phi = np.diagonal(K, axis1=-2, axis2=-1).copy()
     k = rank_one(K)
-    kernels = {"phi": phi, "k": k, "leverage": leverage, "phi_cross": phi_cross}
+    kernels = {"phi": phi, "k": k, **others}
     sums = {f"{name}_sum": kernel.sum(-1) for name, kernel in kernels.items()}
     return {"K": K, **kernels, **sums, "zumbach": (k**2).sum(-1)}
 
 
-def trend_template(lags: int) -> Array:
-    """Weights whose product with K measures trend feedback linearly, so is zero for pure noise."""
-    decay = np.exp(-3 * np.arange(lags) / lags)
-    return np.outer(decay, decay) - np.diag(decay**2)
+def excess(name: str, sums: Array, covariance: Array, means: Estimate) -> Estimate:
+    """Σφ× + 2ρ Σφ and its error, from each equation's Σφ for all members and then its Σφ×.
+
+    If two assets only measure one volatility, the best measure of it weighs rᵢ², rⱼ² and rᵢrⱼ as
+    1, 1 and −2ρ. This is the part of Σφ× that is left.
+    """
+    slope = 2 * means["covariance"] / means["mean_square"][:, :1]
+    phi, cross = np.arange(sums.shape[1]).reshape(2, -1)
+    alone = covariance[:, cross, cross]
+    variance = alone + slope * (2 * covariance[:, phi, cross] + slope * covariance[:, phi, phi])
+    absent = np.where((alone == 0) | (sums[:, cross] == 0), np.nan, 1)
+    return {
+        name: absent * (sums[:, cross] + slope * sums[:, phi]),
+        f"{name}_se": absent * np.sqrt(np.abs(variance)),
+    }

@@ -1,11 +1,10 @@
 """The targets of a model, and the sources of each."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from mqdist.model.windows import outsiders
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
@@ -61,10 +60,39 @@ class Layout:
         return column
 
     @cached_property
+    def factors(self) -> list[str]:
+        """The series that are taken out of others, sectors' indices too."""
+        return [self.assets[a] for a in self.sources] if any(self.parents) else []
+
+    @cached_property
+    def parent_rows(self) -> Array:
+        """(asset, parent): places among `factors`, padded with −1."""
+        rows = np.full((len(self.assets), max(map(len, self.parents))), -1)
+        for row, chain in zip(rows, self.parents, strict=True):
+            row[: len(chain)] = self.column[list(chain)]
+        return rows
+
+    @cached_property
     def chosen_pairs(self) -> set[frozenset[int]]:
         return {frozenset((self.index[a], self.index[b])) for a, b in self.model.pairs or ()}
 
     def left_out(self, days: Array, failed: dict[int, str]) -> dict[int, str]:
         """`failed`, and any assets whose (asset, day) mask would starve a joint system."""
         joint = self.model.layout == "joint"
-        return failed | (outsiders(days, failed, self.model.min_days) if joint else {})
+        return failed | (_outsiders(days, failed, self.model.min_days) if joint else {})
+
+
+def _outsiders(days: Array, failed: Mapping[int, str], min_days: int) -> dict[int, str]:
+    """The assets to leave out of a joint system, which uses only the (asset, day) that all share.
+
+    The one that overlaps least with the others goes, until the rest share half of a typical
+    asset's days.
+    """
+    members, reasons = [a for a in range(len(days)) if a not in failed], {}
+    needed = max(min_days, np.median(days[members].sum(1)) / 2) if members else 0
+    while len(members) > 1 and (shared := days[members].all(0).sum()) < needed:
+        overlap = days[members] @ (days[members].sum(0) - 1)
+        reasons[members.pop(overlap.argmin())] = (
+            f"too few days in common: with it, the joint system would have {shared}"
+        )
+    return reasons

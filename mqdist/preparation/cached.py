@@ -10,27 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from mqdist.model.windows import days_with_a_window
-from mqdist.preparation.steps.constants import Constants, minute_sums
-from mqdist.preparation.steps.factors import Exposure, cross_products, regress, subtract_factors
-from mqdist.preparation.steps.returns import Raw, price_fields, raw_series
-from mqdist.preparation.steps.rolling import Rolling, usable_days
+from mqdist.preparation.pipeline import Normalised, Pipeline, Seasonality, usable_days
+from mqdist.preparation.steps.constants import Constants
+from mqdist.preparation.steps.factors import Exposure, regress
+from mqdist.preparation.steps.returns import Raw
 from mqdist.schema.arrays import Array
-from mqdist.schema.settings import Preparation
 from mqdist.store.bars import Tile
 from mqdist.store.cache import Cache
 from mqdist.store.digest import digest
 
 # For each asset: days that have bars, their summed coverage, days that reach `min_coverage`,
-# and days that are usable.
-TRADED, COVERAGE, COVERED, USABLE = range(4)
+# days that are usable, and bars in flat stretches.
+TRADED, COVERAGE, COVERED, USABLE, FLAT = range(5)
 
 
 class BarBlock(NamedTuple):
     """A group's bars in one block, and those of its factors."""
 
     bars: Tile
-    factors: Tile
     digests: tuple[str, ...]
+    factors: Tile
     factor_digests: tuple[str, ...]
     days: Array  # those that may be used: the first so many of the tile's
     trading: Array
@@ -71,8 +70,7 @@ class Prepared(NamedTuple):
 @dataclass
 class Group:
     blocks: dict[int, BarBlock]
-    parents: Array  # (asset, parent): rows of a block's `factors`, padded with −1
-    settings: Preparation
+    pipeline: Pipeline
     lags: int
     cache: Cache
     frozen: Frozen | None
@@ -80,7 +78,7 @@ class Group:
     used: set[str] = field(default_factory=set)
 
     def prepare(self) -> Prepared:
-        frozen, count = self.frozen, len(self.parents)
+        frozen, count = self.frozen, len(self.pipeline.parents)
         inputs = {number: self._inputs(block) for number, block in self.blocks.items()}
         exposure = self._exposure(inputs)
         loading, beta, keep = exposure.loading, exposure.beta, np.zeros(count, bool)
@@ -90,7 +88,7 @@ class Group:
             beta = np.where(keep[:, None], frozen.beta, beta)
 
         sums, tally, entries = self._normalise(inputs, loading)
-        constants = Constants.fit(sums, self.settings)
+        constants = Constants.fit(sums, self.pipeline.settings)
         if frozen:
             keep &= constants.drift(frozen.constants) <= self.drift
             constants = frozen.constants.where(keep, constants)
@@ -101,7 +99,7 @@ class Group:
         shared = digest(block.days, block.trading)
         return [
             own and digest(shared, own, [block.factor_digests[p] for p in parents if p >= 0])
-            for own, parents in zip(block.digests, self.parents.tolist(), strict=True)
+            for own, parents in zip(block.digests, self.pipeline.parents.tolist(), strict=True)
         ]
 
     def _get(self, key: str) -> dict[str, Array] | None:
@@ -109,9 +107,9 @@ class Group:
         return self.cache.get(key)
 
     def _raw(self, tile: Tile, block: BarBlock) -> Raw:
-        prices = tile.read(price_fields(self.settings))
+        prices = tile.read(self.pipeline.fields)
         prices = {name: values[:, : len(block.days)] for name, values in prices.items()}
-        return raw_series(prices, block.trading, self.settings)
+        return self.pipeline.returns(prices, block.trading)
 
     def _factor_returns(self, block: BarBlock) -> Array:
         """Kept, because every group needs them and they share a tile with other assets."""
@@ -121,36 +119,34 @@ class Group:
         return entry["r"].copy()
 
     def _exposure(self, inputs: dict[int, list[str]]) -> Exposure:
-        count, size = self.parents.shape
+        count, size = self.pipeline.parents.shape
         products = np.zeros((count, size + 1, size + 1))
         for number, block in self.blocks.items() if size else ():
             if block.fitted.any():
-                key = "products-" + digest(inputs[number], self.parents, block.fitted)
+                key = "products-" + digest(inputs[number], self.pipeline.parents, block.fitted)
                 if (entry := self._get(key)) is None:
-                    r, factors = self._raw(block.bars, block).r, self._factor_returns(block)
-                    r[:, ~block.fitted] = np.nan
-                    self.cache.put(key, entry := {"sums": cross_products(r, factors, self.parents)})
+                    raw, factors = self._raw(block.bars, block), self._factor_returns(block)
+                    raw.r[:, ~block.fitted] = np.nan
+                    self.cache.put(key, entry := {"sums": self.pipeline.products(raw, factors)})
                 products += entry["sums"]
         return regress(products)
 
     def _residuals(self, block: BarBlock, loading: Array) -> Raw:
-        raw = self._raw(block.bars, block)
-        if self.parents.size:
-            subtract_factors(raw.r, self._factor_returns(block), self.parents, loading)
-        return raw
+        factors = self._factor_returns(block) if self.pipeline.parents.size else None
+        return self.pipeline.residuals(self._raw(block.bars, block), factors, loading)
 
     def _normalise(
         self, inputs: dict[int, list[str]], loading: Array
     ) -> tuple[Array, Array, dict[int, Entry]]:
-        count, minutes = len(self.parents), next(iter(self.blocks.values())).trading.shape[1]
+        pipeline, count = self.pipeline, len(self.pipeline.parents)
         numbers, blocks = list(self.blocks), list(self.blocks.values())
-        sums, tally = np.zeros((count, 6, minutes)), np.zeros((count, 4))
+        sums, tally = np.zeros((count, 6, pipeline.minutes)), np.zeros((count, 5))
         # How many usable days each asset had before each block.
         before = np.zeros((len(blocks) + 1, count))
-        rolling, taken_in, entries = Rolling(count, minutes, self.settings), range(0), {}
+        state, taken_in, entries = pipeline.start(), range(0), {}
         for n, block in enumerate(blocks):
-            # The first block that each asset's window reaches back to.
-            reach = (before[: n + 1] <= (before[n] - self.settings.window).clip(0)).sum(0) - 1
+            # The first block that each asset's seasonality reaches back to.
+            reach = (before[: n + 1] <= (before[n] - state.reach).clip(0)).sum(0) - 1
             reach[[not text for text in inputs[numbers[n]]]] = n
             own = [
                 _fingerprint([inputs[m][a] for m in numbers[first : n + 1]], loading[a], block)
@@ -160,10 +156,10 @@ class Group:
             self.used.add(f"series-{key}")
             if (summary := self._get(f"summary-{key}")) is None:
                 if not taken_in.start <= (start := reach.min()) <= taken_in.stop:
-                    rolling, taken_in = Rolling(count, minutes, self.settings), range(start, start)
+                    state, taken_in = pipeline.start(), range(start, start)
                 for earlier in blocks[taken_in.stop : n]:
-                    rolling.normalise(*self._residuals(earlier, loading)[:2])
-                summary = self._store(block, rolling, loading, key)
+                    pipeline.expected(state, self._residuals(earlier, loading))
+                summary = self._store(block, state, loading, key)
                 taken_in = range(taken_in.start, n + 1)
             before[n + 1] = before[n] + summary["tally"][:, USABLE]
             tally += summary["tally"]
@@ -173,17 +169,23 @@ class Group:
         return sums, tally, entries
 
     def _store(
-        self, block: BarBlock, rolling: Rolling, loading: Array, key: str
+        self, block: BarBlock, state: Seasonality, loading: Array, key: str
     ) -> dict[str, Array]:
         raw = self._residuals(block, loading)
-        r, variance = rolling.normalise(raw.r, raw.variance)
+        r, variance = self.pipeline.advance(state, raw)
         series = {"r": r} if variance is None else {"r": r, "variance": variance}
         if not block.fitted.all():
             series = {name: values.compress(block.fitted, 1) for name, values in series.items()}
-        covered = raw.coverage >= self.settings.min_coverage
-        counted = raw.coverage > 0, raw.coverage, covered, usable_days(raw.r)
+        covered = raw.coverage >= self.pipeline.settings.min_coverage
+        counted = (
+            raw.coverage > 0,
+            raw.coverage,
+            covered,
+            usable_days(raw.r),
+            raw.flat * block.fitted,
+        )
         summary = {
-            "sums": minute_sums(series["r"], series.get("variance")),
+            "sums": self.pipeline.sums(Normalised(series["r"], series.get("variance"))),
             "tally": np.stack([days.sum(1) for days in counted], axis=1),
             "days": days_with_a_window(np.isfinite(series["r"]), self.lags),
         }

@@ -10,8 +10,9 @@ import numpy as np
 from mqdist.execution.submit import run_calls
 from mqdist.model.contract import Block, too_few_days
 from mqdist.model.layout import Layout
-from mqdist.preparation import cached as prepare
+from mqdist.preparation import cached
 from mqdist.preparation.cached import BarBlock, Frozen, Group, Prepared
+from mqdist.preparation.pipeline import Pipeline
 from mqdist.preparation.steps.constants import Constants
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import StoreError
@@ -23,72 +24,81 @@ from mqdist.store.cache import Cache
 from mqdist.store.digest import digest
 
 
+def prepare_store(
+    bars: BarStore,
+    layout: Layout,
+    settings: Preparation,
+    days: Array,
+    fitted: Array,
+    *,
+    cache: Cache,
+    frozen: Frozen | None,
+    drift: float,
+    client: Any,
+    progress: Progress,
+) -> "StoredSeries":
+    """`days` are those that may be used, and `fitted` is a mask of them."""
+    calendar, session = _calendar(bars, days, fitted), bars.session
+    factors = {
+        n: (bars.tile(layout.factors, n), tuple(bars.digest(f, n) for f in layout.factors))
+        for n in calendar
+    }
+    # Groups follow the store's tiles, so that each is read once.
+    tile_of = {name: n // GROUP_ASSETS for n, name in enumerate(bars.assets)}
+    calls = []
+    for _, run in groupby(range(len(layout.assets)), lambda a: tile_of[layout.assets[a]]):
+        group = list(run)
+        names = [layout.assets[a] for a in group]
+        blocks = {
+            n: BarBlock(
+                bars.tile(names, n), tuple(bars.digest(a, n) for a in names), *factors[n], *dates
+            )
+            for n, dates in calendar.items()
+        }
+        pipeline = Pipeline(settings, layout.parent_rows[group], session.bars, session.bar_minutes)
+        job = Group(
+            blocks, pipeline, layout.model.lags, cache, frozen and frozen.take(group), drift
+        )
+        calls.append(partial(Group.prepare, job))
+    groups = list(run_calls(client, calls, "preparation", progress))
+    fitted_days = {n: day[chosen] for n, (day, _, chosen) in calendar.items() if chosen.any()}
+    return StoredSeries(groups, fitted_days, cache, layout, settings)
+
+
+def _calendar(bars: BarStore, days: Array, fitted: Array) -> dict[int, tuple[Array, Array, Array]]:
+    """Each block's days, trading minutes and fitted days."""
+    # Here and in `loader`, equal arrays are one object, which a task then carries only once.
+    numbers, calendar, distinct = block_of(days), {}, dict[str, Array]()
+    for number in np.unique(numbers).tolist():
+        inside = numbers == number
+        trading = bars.trading(days[inside])
+        trading = distinct.setdefault(digest(trading), trading)
+        calendar[number] = days[inside].astype(np.int64), trading, fitted[inside]
+    return calendar
+
+
 class StoredSeries:
-    """Building it runs the preparation. `days` are those that may be used, `fitted` a mask."""
+    """The prepared groups as one `Series`."""
 
     def __init__(
         self,
-        bars: BarStore,
+        groups: list[Prepared],
+        days: dict[int, Array],
+        cache: Cache,
         layout: Layout,
         settings: Preparation,
-        days: Array,
-        fitted: Array,
-        *,
-        cache: Cache,
-        frozen: Frozen | None,
-        drift: float,
-        client: Any,
-        progress: Progress,
     ) -> None:
-        self.cache, numbers = cache, block_of(days)
-        # Here and in `loader`, equal arrays are one object, which a task then carries only once.
-        calendar, distinct = {}, dict[str, Array]()
-        for number in np.unique(numbers).tolist():
-            inside = numbers == number
-            trading = bars.trading(days[inside])
-            trading = distinct.setdefault(digest(trading), trading)
-            calendar[number] = days[inside].astype(np.int64), trading, fitted[inside]
-        self._days = {n: day[chosen] for n, (day, _, chosen) in calendar.items() if chosen.any()}
-        self.blocks = list(self._days)
-
-        factors = [layout.assets[a] for a in layout.sources] if any(layout.parents) else []
-        parents = np.full((len(layout.assets), max(map(len, layout.parents))), -1)
-        for row, chain in zip(parents, layout.parents, strict=True):
-            row[: len(chain)] = layout.column[list(chain)]
-        shared = {
-            n: (bars.tile(factors, n), tuple(bars.digest(f, n) for f in factors)) for n in calendar
-        }
-
-        # Groups follow the store's tiles, so that each is read once.
-        tile_of = {name: n // GROUP_ASSETS for n, name in enumerate(bars.assets)}
-        runs = groupby(range(len(layout.assets)), lambda a: tile_of[layout.assets[a]])
-        groups = [list(run) for _, run in runs]
-        self._place = [(g, row) for g, group in enumerate(groups) for row in range(len(group))]
-        calls = []
-        for group in groups:
-            names = [layout.assets[a] for a in group]
-            blocks = {
-                n: BarBlock(
-                    bars.tile(names, n),
-                    shared[n][0],
-                    tuple(bars.digest(name, n) for name in names),
-                    shared[n][1],
-                    *calendar[n],
-                )
-                for n in calendar
-            }
-            own = frozen and frozen.take(group)
-            job = Group(blocks, parents[group], settings, layout.model.lags, cache, own, drift)
-            calls.append(partial(Group.prepare, job))
-        self._groups: list[Prepared] = list(run_calls(client, calls, "preparation", progress))
-
-        self.constants = Constants.stack([group.constants for group in self._groups])
+        self._groups, self._days, self.cache, self.blocks = groups, days, cache, list(days)
+        self._place = [(g, row) for g, one in enumerate(groups) for row in range(len(one.tally))]
+        self.constants = Constants.stack([group.constants for group in groups])
         self.loading, self.beta, self.refitted, tally = (
-            np.concatenate([getattr(group, name) for group in self._groups])
+            np.concatenate([getattr(group, name) for group in groups])
             for name in ("loading", "beta", "refitted", "tally")
         )
-        self.used = set().union(*(group.used for group in self._groups))
-        usable = np.block([[entry.days for entry in g.blocks.values()] for g in self._groups])
+        self.scale, self.flat_minutes = np.ones(len(tally)), tally[:, cached.FLAT].astype(np.int64)
+        self.minutes = self.constants.profile.shape[1]
+        self.used = set().union(*(group.used for group in groups))
+        usable = np.block([[entry.days for entry in g.blocks.values()] for g in groups])
         self.failed = layout.left_out(
             usable,
             {
@@ -136,13 +146,13 @@ def _load(
 
 
 def _why_unfit(tally: Array, fitted: int, settings: Preparation, min_days: int) -> str:
-    traded, covered, usable = tally[[prepare.TRADED, prepare.COVERED, prepare.USABLE]].astype(int)
+    traded, covered, usable = tally[[cached.TRADED, cached.COVERED, cached.USABLE]].astype(int)
     needed = settings.window + min_days
     if covered < min(needed, 0.8 * traded):
         return (
-            f"too sparse: bars in {tally[prepare.COVERAGE] / traded:.0%} of minutes; {covered} of "
+            f"too sparse: bars in {tally[cached.COVERAGE] / traded:.0%} of minutes; {covered} of "
             f"{traded} days reach min_coverage = {settings.min_coverage}, {needed} needed"
-        )
+        ) + f"; {tally[cached.FLAT]:,.0f} flat bars do not count" * bool(tally[cached.FLAT])
     if covered and not usable:
         return "constant: the price never moves, or only with its factors"
     if usable < needed:

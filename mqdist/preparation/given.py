@@ -1,6 +1,7 @@
 """Series that the caller holds as NumPy or Dask arrays, as blocks for the estimators."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,12 @@ import numpy as np
 from mqdist.execution.tasks import task
 from mqdist.model.contract import Block, too_few_days
 from mqdist.model.layout import Layout
+from mqdist.model.outliers import SCALE_LIMIT, ceiling
 from mqdist.model.windows import days_with_a_window
 from mqdist.schema.arrays import Array
 from mqdist.schema.session import GROUP_ASSETS
+
+ALL_DROPPED = ". If it had bars, their coverage was too low: name any break in the session"
 
 
 def in_tiles(cube: Any, block_of_day: Array) -> Any:
@@ -38,53 +42,52 @@ def _cut(cube: Any, block_of_day: Array) -> Array:
     return grid
 
 
+def given_series(
+    r: Any, variance: Any, days: Array, block_of_day: Array, layout: Layout, scheduler: Any
+) -> "ArraySeries":
+    """Cubes (asset, day, minute) at any scale. It takes one pass to measure them."""
+    model, lazy, returns = layout.model, isinstance(r, da.Array), _cut(r, block_of_day)
+    variances = np.full(returns.shape, None) if variance is None else _cut(variance, block_of_day)
+    measure = partial(_measure, model.lags, model.cap < np.inf)
+    measures = [
+        [_call(lazy, measure, *chunks) for chunks in zip(*group, strict=True)]
+        for group in zip(returns, variances, strict=True)
+    ]
+    if lazy:
+        (measures,) = dask.compute(measures, scheduler=scheduler)
+    squares, minutes, ranged, invalid = np.hstack([sum(s for s, _ in group) for group in measures])
+    usable, failed = np.block([[mask for _, mask in group] for group in measures]), {}
+    for asset, count in enumerate(usable.sum(1)):
+        if invalid[asset]:
+            failed[asset] = "invalid: an infinite value or a negative variance"
+        elif count < model.min_days:
+            failed[asset] = too_few_days(count, model.min_days) + ALL_DROPPED * (not minutes[asset])
+        elif squares[asset] == 0:
+            failed[asset] = "constant: every return is zero"
+    failed, scale = layout.left_out(usable, failed), np.sqrt(squares / np.maximum(minutes, 1))
+    scale[list(failed)] = 1
+    blocks, starts = (x.tolist() for x in np.unique(block_of_day, return_index=True))
+    dates = np.split(days, starts[1:])
+    return ArraySeries(
+        returns, variances, blocks, dates, r.shape[2], lazy, ranged == 0, scale, failed
+    )
+
+
+def _call(lazy: bool, function: Any, *chunks: Any) -> Any:
+    return task("series", function, *chunks) if lazy else function(*chunks)
+
+
+@dataclass
 class ArraySeries:
-    """Cubes (asset, day, minute) at any scale. Building it takes one pass, to measure them."""
-
-    def __init__(
-        self,
-        r: Any,
-        variance: Any,
-        days: Array,
-        block_of_day: Array,
-        layout: Layout,
-        scheduler: Any,
-    ) -> None:
-        self._lazy = isinstance(r, da.Array)
-        self._r = _cut(r, block_of_day)
-        self._variance = (
-            np.full(self._r.shape, None) if variance is None else _cut(variance, block_of_day)
-        )
-        self.blocks, starts = (x.tolist() for x in np.unique(block_of_day, return_index=True))
-        self._days = np.split(days, starts[1:])
-
-        measures = [
-            [
-                self._call(_measure, *chunks, layout.model.lags)
-                for chunks in zip(*group, strict=True)
-            ]
-            for group in zip(self._r, self._variance, strict=True)
-        ]
-        if self._lazy:
-            (measures,) = dask.compute(measures, scheduler=scheduler)
-        squares, minutes, ranged, invalid = np.hstack(
-            [sum(s for s, _ in group) for group in measures]
-        )
-        usable = np.block([[mask for _, mask in group] for group in measures])
-        self._squared, failed = ranged == 0, {}
-        for asset, count in enumerate(usable.sum(1)):
-            if invalid[asset]:
-                failed[asset] = "invalid: an infinite value or a negative variance"
-            elif count < layout.model.min_days:
-                failed[asset] = too_few_days(count, layout.model.min_days)
-            elif squares[asset] == 0:
-                failed[asset] = "constant: every return is zero"
-        self.failed = layout.left_out(usable, failed)
-        self.scale = np.sqrt(squares / np.maximum(minutes, 1))
-        self.scale[list(self.failed)] = 1
-
-    def _call(self, function: Any, *chunks: Any) -> Any:
-        return task("series", function, *chunks) if self._lazy else function(*chunks)
+    _r: Array  # as `_cut` gives it
+    _variance: Array
+    blocks: list[int]
+    _days: list[Array]
+    minutes: int
+    _lazy: bool
+    _squared: Array
+    scale: Array
+    failed: dict[int, str]
 
     def squared(self, asset: int) -> bool:
         return bool(self._squared[asset])
@@ -95,10 +98,10 @@ class ArraySeries:
         ranged = not self._squared[chosen].all()
         gather = partial(_gather, group, chosen % GROUP_ASSETS, self.scale[chosen], self._days[b])
         chunks = [*self._r[groups, b], *(self._variance[groups, b] if ranged else ())]
-        return self._call(partial, gather, *chunks)
+        return _call(self._lazy, partial, gather, *chunks)
 
 
-def _measure(r: Array, variance: Array | None, lags: int) -> tuple[Array, Array]:
+def _measure(lags: int, tame: bool, r: Array, variance: Array | None) -> tuple[Array, Array]:
     """For each asset: Σr², minutes, variances other than r² and invalid values; and usable days."""
     found, known = np.zeros((4, len(r))), np.empty(r.shape, bool)
     for a, x in enumerate(np.asarray(row, float) for row in r):
@@ -111,6 +114,11 @@ def _measure(r: Array, variance: Array | None, lags: int) -> tuple[Array, Array]
         total = squares.sum() if known[a].all() else squares.sum(where=known[a])
         found[:2, a] = total, np.count_nonzero(known[a])
         found[3, a] += np.isinf(total)
+        if tame and 0 < total < np.inf:
+            typical = total / found[1, a]  # as a unit, it keeps any scale within float32
+            found[0, a] = (
+                total * ceiling((squares / typical).astype(np.float32).ravel(), SCALE_LIMIT)[1]
+            )
     return found, days_with_a_window(known, lags)
 
 

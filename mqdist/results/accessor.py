@@ -1,6 +1,7 @@
 """`kernels.mq`: queries on kernel cubes, and their use on new data."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,42 +11,189 @@ import pandas as pd
 import xarray as xr
 
 from mqdist.results import effects
+from mqdist.results.directions import directions
 from mqdist.results.dynamics import Dynamics
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
+from mqdist.schema.terms import TERMS
 
-CURVES = ("phi", "k", "leverage", "phi_cross", "phi_self", "k_self", "leverage_self")
+CURVES = (
+    *(t.kernel for t in TERMS.values()),
+    *(f"{t.kernel}_self" for t in TERMS.values() if t.own),
+)
 
 
 @xr.register_dataset_accessor("mq")
 class Queries(Dynamics):
     """A `kind` of feedback is "hawkes", "zumbach", "leverage" or "covariance"."""
 
-    def matrix(self, kind: str = "hawkes", *, own: bool = False) -> pd.DataFrame:
-        """The kernel's sum (Σk² for Zumbach) as target × source; with `own`, the target's own."""
-        return effects.as_grid(self._kernels)[effects.names_of(kind, own)[0]].to_pandas()
+    def matrix(
+        self, kind: str = "hawkes", *, own: bool = False, within: bool = False
+    ) -> pd.DataFrame:
+        """One kind's sums as a table of targets and sources.
+
+        Parameters
+        ----------
+        kind : str
+            The kind of feedback. For "zumbach" the sum is Σk², which even noise makes positive.
+        own : bool
+            Give the target's effect on itself in each cell's equation.
+        within : bool
+            Give the cross effects with a baseline for each day.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each target, and a column for each source.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+        >>> kernels = mqdist.fit(mqdist.simulate(process, days=200, seed=0), lags=5)
+        >>> round(float(kernels.mq.matrix(within=True).loc["B", "A"]), 1)
+        0.2
+        """
+        term = effects.term_of(kind, own)
+        if within and (own or effects.why_pooled(self._kernels)):
+            reason = "Own effects have no within-day form. Leave out own or within."
+            raise InputError(effects.why_pooled(self._kernels) or reason)
+        names = term.strength(within=True) if within else term.total(own=own)
+        return effects.as_grid(self._kernels)[names.value].to_pandas()
 
     def sums(self) -> pd.DataFrame:
-        """A row for each cell, kind and effect ("own" or "cross"), with its error and test.
+        """Every kernel's sum over lags, with its error and test.
 
-        `q` is the Benjamini-Hochberg adjustment of `p` among the rows of that kind and effect.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cell, `kind` and `effect` ("own" or "cross"). `value`, `se` and `p` are
+            from one baseline for all days, and `within`, `within_se` and `within_p` from a
+            baseline for each day. `q` and `within_q` adjust the p-values for false discoveries
+            among the rows of that kind and effect. `strength` is `value`, except that for Zumbach
+            feedback it averages zero where there is none. `excess` and `within_excess` are the
+            part of covariance feedback that common volatility does not explain.
+
+        Examples
+        --------
+        >>> kernels = mqdist.fit(mqdist.simulate(mqdist.Process(0.5, [0.3]), seed=0), lags=2)
+        >>> kernels.mq.sums()["kind"].tolist()
+        ['hawkes', 'zumbach', 'leverage']
         """
         return effects.effects(self._kernels)
 
     def links(
-        self, kind: str | None = None, *, fdr: float = 0.05, top: int | None = 20
+        self,
+        kind: str | None = None,
+        *,
+        fdr: float = 0.05,
+        top: int | None = 20,
+        within: bool = True,
     ) -> pd.DataFrame:
-        """The largest cross effects among those that pass at the false-discovery rate `fdr`."""
+        """The sources whose recent past helps to predict a target, beyond the day's level.
+
+        Parameters
+        ----------
+        kind : str, optional
+            One kind of feedback. The default is all.
+        fdr : float
+            The false-discovery rate at which a link must pass.
+        top : int or None
+            How many of the largest links to give, or None for all.
+        within : bool
+            Judge and rank by the within-day effects. False judges by the pooled ones, which
+            assets that are volatile on the same days pass without any feedback.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `sums` that pass.
+
+        Warns
+        -----
+        UserWarning
+            If the result has no within-day effects, so that the pooled ones are used.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+        >>> kernels = mqdist.fit(mqdist.simulate(process, days=200, seed=0), lags=5)
+        >>> kernels.mq.links("hawkes")[["source", "target"]].values.tolist()
+        [['A', 'B']]
+        """
         table = self.sums()
         if kind is not None:
-            effects.names_of(kind)
-            table = table[table["kind"] == kind]
+            table = table[table["kind"] == effects.term_of(kind).name]
+        value, q = ("within", "within_q") if self._can_use(within) else ("value", "q")
         return effects.strongest(
-            table[(table["effect"] == "cross") & (table["q"] <= fdr)], "value", top
+            table[(table["effect"] == "cross") & (table[q] <= fdr)], value, top
         )
 
+    def directions(self, kind: str = "hawkes", *, within: bool = True) -> pd.DataFrame:
+        """For each pair, the direction whose effect is stronger, and a test of the difference.
+
+        Parameters
+        ----------
+        kind : str
+            "hawkes", "zumbach" or "leverage".
+        within : bool
+            Compare the within-day effects. False compares the pooled ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair. `forward` is the effect of `source` on `target`, and `reverse`
+            the weaker one, both for returns of unit variance. `difference` is that of their
+            sizes, with `se`, `p` and `q`.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+        >>> kernels = mqdist.fit(mqdist.simulate(process, days=200, seed=0), lags=5)
+        >>> kernels.mq.directions().query("q < 0.05")[["source", "target"]].values.tolist()
+        [['A', 'B']]
+        """
+        if not (term := effects.term_of(kind)).own:
+            raise InputError(f"{term.title} feedback belongs to both assets. Choose another kind.")
+        return directions(self._kernels, term, self._can_use(within))
+
+    def pools(self) -> pd.DataFrame:
+        """In the factor layout, the sums of one equation for all stocks, and one for each sector.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `pool`, `driver` and `kind`, with the number of `stocks` and the
+            columns of `sums`. The kernels themselves are the variables `pool_phi` and so on.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential(np.ones(4), 0.4 * np.eye(4), 0.5, lags=5)
+        >>> series = mqdist.simulate(process, days=50, seed=0)
+        >>> pools = mqdist.fit(series, layout="factor", factors="A", lags=5).mq.pools()
+        >>> pools.query("kind == 'hawkes'")[["pool", "driver", "stocks"]].values.tolist()
+        [['(all)', '(itself)', 3], ['(all)', 'A', 3]]
+        """
+        return effects.pools(self._kernels)
+
     def by_sector(self, sectors: Mapping[str, str] | None = None) -> pd.DataFrame:
-        """Mean and spread of the sums by the target's sector: the model's, or {asset: sector}."""
+        """The mean and spread of the sums, by the target's sector.
+
+        Parameters
+        ----------
+        sectors : dict, optional
+            Each asset's sector. The default is the model's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `mean`, `std` and `count` for each sector, kind and effect, and for each factor.
+
+        Examples
+        --------
+        >>> kernels = mqdist.fit(mqdist.simulate(mqdist.Process(0.5, [0.3]), seed=0), lags=2)
+        >>> kernels.mq.by_sector({"A": "banks"})["count"].tolist()
+        [1, 1, 1]
+        """
         kernels = effects.as_grid(self._kernels)
         if sectors is None and "sector" not in kernels.coords:
             raise InputError(
@@ -58,11 +206,47 @@ class Queries(Dynamics):
         return effects.by_sector(self.sums(), sectors, kernels.attrs["layout"] == "factor")
 
     def change(self, earlier: xr.Dataset) -> pd.DataFrame:
-        """How each sum has moved since an `earlier` run, largest first, beside its error now."""
+        """How each sum has moved since an earlier result.
+
+        Parameters
+        ----------
+        earlier : xarray.Dataset
+            Kernels with the same settings. Otherwise the change is partly that of the method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `before`, `after`, `change` and the present `se`, the largest change first.
+
+        Examples
+        --------
+        >>> series = mqdist.simulate(mqdist.Process(0.5, [0.3]), seed=0)
+        >>> earlier = mqdist.fit(series.isel(day=slice(200)), lags=2)
+        >>> bool(mqdist.fit(series, lags=2).mq.change(earlier)["change"].abs().max() < 0.05)
+        True
+        """
         return effects.change(self.sums(), effects.effects(earlier))
 
     def shapes(self, kernel: str = "phi") -> pd.DataFrame:
-        """Each cell's best power law a·τ^(−decay) and best exponential a·exp(−decay·τ)."""
+        """Each cell's best power law a·τ^(−decay) and best exponential a·exp(−decay·τ).
+
+        Parameters
+        ----------
+        kernel : str
+            "phi", "k", "leverage" or "phi_cross", or one of their `_self` forms.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `amplitude`, `decay` and the share `explained`, for each cell and `shape`.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential(0.5, 0.6, 0.5, lags=8)
+        >>> shapes = mqdist.fit(mqdist.simulate(process, days=500, seed=0), lags=8).mq.shapes()
+        >>> round(float(shapes.set_index("shape").loc["exponential", "decay"]), 1)
+        0.5
+        """
         from mqdist.model.shapes import fit_decay
 
         frames = [
@@ -73,7 +257,25 @@ class Queries(Dynamics):
         return pd.concat(frames, ignore_index=True)
 
     def zhawkes(self, *, own: bool = False) -> pd.DataFrame:
-        """The least-squares (n_H, β, n_Z, ω) of each cell's K, or with `own` of K_self."""
+        """The parameters of the exponential ZHawkes form that is nearest to each cell's K.
+
+        Parameters
+        ----------
+        own : bool
+            Fit `K_self` instead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `n_H`, `beta`, `n_Z` and `omega` for each cell.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential(0.5, 0.5, 0.5, 0.1, 0.3, lags=8)
+        >>> kernels = mqdist.fit(mqdist.simulate(process, days=500, seed=0), lags=8)
+        >>> round(float(kernels.mq.zhawkes().loc[0, "n_H"]), 1)
+        0.5
+        """
         from mqdist.model.zhawkes import fit_zhawkes
 
         K = effects.as_grid(self._kernels)["K_self" if own else "K"]
@@ -85,7 +287,26 @@ class Queries(Dynamics):
         return pd.DataFrame(rows).dropna(ignore_index=True)
 
     def export(self, path: str | os.PathLike[str], kernel: str | None = None) -> None:
-        """Write `sums()`, or one kernel lag by lag, to a .csv or .parquet file."""
+        """Write `sums()`, or one kernel lag by lag, to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            Its name ends in .csv or .parquet.
+        kernel : str, optional
+            As for `shapes`.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> kernels = mqdist.fit(mqdist.simulate(mqdist.Process(0.5, [0.3]), seed=0), lags=2)
+        >>> kernels.mq.export("phi.csv", "phi")
+        >>> list(pd.read_csv("phi.csv"))
+        ['target', 'source', 'lag', 'value', 'se']
+        """
         if kernel is None:
             return effects.export(self.sums(), Path(path))
         lag = self._kernels["lag"].values
@@ -97,6 +318,14 @@ class Queries(Dynamics):
             for cells, values, errors in self._curves(kernel)
         ]
         return effects.export(pd.concat(frames), Path(path))
+
+    def _can_use(self, within: bool) -> bool:
+        if within and (reason := effects.why_pooled(self._kernels)):
+            warnings.warn(
+                f"{reason} within=False asks for them without this warning.", stacklevel=3
+            )
+            return False
+        return within
 
     def _curves(self, kernel: str) -> Iterator[tuple[dict[str, Any], np.ndarray, np.ndarray]]:
         """The fitted cells' labels, values and errors, some targets at a time."""

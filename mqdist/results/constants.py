@@ -29,9 +29,11 @@ def record(
     if earlier is not None:
         kept = np.flatnonzero(~series.refitted)
         since[kept] = earlier["frozen_on"].sel(target=[layout.assets[a] for a in kept]).values
+    variables["flat_minutes"] = ("target",), series.flat_minutes
     variables["frozen_on"] = ("target",), since
     meanings = PER_TARGET | EXPOSURES
-    return xr.Dataset({name: (*v, {"long_name": meanings[name]}) for name, v in variables.items()})
+    labelled = {name: (*v, {"long_name": meanings[name]}) for name, v in variables.items()}
+    return xr.Dataset(labelled, {"minute": np.arange(series.minutes)})
 
 
 def constants_of(kernels: xr.Dataset, assets: list[str]) -> Constants:

@@ -31,8 +31,8 @@ def _published(layout: Layout) -> Iterator[tuple[str, str, Variable, bool]]:
             yield variable.own, name, own, True
 
 
-def blank(variable: Variable, grid: tuple[int, ...], lags: int) -> Array:
-    shape = (*grid, *(lags,) * len(variable.dims))
+def blank(variable: Variable, grid: tuple[int, ...], axes: Mapping[str, Array]) -> Array:
+    shape = (*grid, *(len(axes[dim]) for dim in variable.dims))
     if variable.dtype == "str":
         return np.full(shape, "", dtype=object)
     return np.full(shape, np.nan if variable.dtype.startswith("float") else 0, variable.dtype)
@@ -42,12 +42,18 @@ class Cubes:
     """Variables with lags go to `sinks` a chunk at a time; the others gather in `matrices`."""
 
     def __init__(
-        self, layout: Layout, failed: Mapping[int, str], scale: Array, sinks: Mapping[str, Any]
+        self,
+        layout: Layout,
+        failed: Mapping[int, str],
+        scale: Array,
+        axes: Mapping[str, Array],
+        sinks: Mapping[str, Any],
     ) -> None:
         self.layout, self.scale, self.sinks = layout, scale, sinks
+        self.axes = axes
         grid = len(layout.assets), len(layout.sources)
         self.matrices: MutableMapping[str, Array] = {
-            name: blank(variable, grid, 0)
+            name: blank(variable, grid, {})
             for name, variable in cube_variables(layout).items()
             if not variable.dims
         }
@@ -66,7 +72,7 @@ class Cubes:
             grid = rows.stop - rows.start, columns.stop - columns.start
             for published, name, variable, own in _published(self.layout):
                 if variable.dims:
-                    chunk = blank(variable, grid, self.layout.model.lags)
+                    chunk = blank(variable, grid, self.axes)
                 else:
                     chunk = self.matrices[published][rows, columns]
                 for equations, estimate, (equation, member, target, source) in cells:

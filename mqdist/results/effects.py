@@ -8,35 +8,55 @@ import pandas as pd
 import xarray as xr
 
 from mqdist.results.labels import as_names
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
-from mqdist.schema.variables import PER_TARGET
+from mqdist.schema.terms import COVARIANCE, HAWKES, TERMS, Names, Term
+from mqdist.schema.variables import ITSELF, PER_TARGET
 
-# Each kind of feedback: the stem of its variables' names, and what follows it for the sum.
-KINDS = {
-    "hawkes": ("phi", "_sum"),
-    "zumbach": ("zumbach", ""),
-    "leverage": ("leverage", "_sum"),
-    "covariance": ("phi_cross", "_sum"),
-}
 CELL = ["target", "source", "kind", "effect"]
+WITHIN_COLUMNS = ["within", "within_se", "within_p", "within_q"]
+OTHER_COLUMNS = [
+    "strength",
+    "strength_se",
+    "excess",
+    "excess_se",
+    "within_excess",
+    "within_excess_se",
+]
+POOLED = (
+    "so its links are pooled over days. Days that are volatile for both assets then pass for "
+    "feedback, and most Hawkes and covariance links may be no more than that."
+)
 
 
-def names_of(kind: str, own: bool = False) -> tuple[str, str, str]:
+def term_of(kind: str, own: bool = False) -> Term:
+    if kind not in TERMS:
+        raise InputError(f"{kind!r} is not a kind of feedback. {suggest(kind, TERMS)}")
+    if own and not TERMS[kind].own:
+        raise InputError(f"{TERMS[kind].title} feedback needs two assets, so it has no own effect.")
+    return TERMS[kind]
+
+
+def names_of(kind: str, own: bool = False) -> Names:
     """The variables that hold a kind's sum, its standard error and its p-value."""
-    if kind not in KINDS:
-        raise InputError(f"{kind!r} is not a kind of feedback. {suggest(kind, KINDS)}")
-    if own and kind == "covariance":
-        raise InputError("Covariance feedback needs two assets, so it has no own effect.")
-    stem, total = KINDS[kind]
-    stem += "_self" * own
-    return stem + total, f"{stem}{total}_se", f"{stem}_p"
+    return term_of(kind, own).total(own=own)
+
+
+def why_pooled(kernels: xr.Dataset) -> str | None:
+    """A warning for a result that has no within-day tests."""
+    if HAWKES.strength(within=True).p in kernels:
+        return None
+    if kernels.attrs.get("method") == "paper":
+        return f'method = "paper" has one baseline for all days, {POOLED} Use method = "weighted".'
+    return f"This run is older than the within-day tests, {POOLED} Calibrate again."
 
 
 def as_grid(kernels: xr.Dataset) -> xr.Dataset:
     """Restore a target or source that a selection has made scalar, and label both by text."""
     if "as_of" in kernels.dims:
         raise InputError("This query takes one run. Choose one with .sel(as_of=...).")
+    kernels = kernels.drop_dims(["pool", "driver"], errors="ignore")
     if "target" not in kernels.dims:
         kernels = kernels.expand_dims("target")
     if "source" not in kernels.dims:
@@ -51,8 +71,6 @@ def as_grid(kernels: xr.Dataset) -> xr.Dataset:
 
 
 def effects(kernels: xr.Dataset) -> pd.DataFrame:
-    from scipy.stats import false_discovery_control
-
     kernels = as_grid(kernels)
     target, source = np.meshgrid(kernels["target"].values, kernels["source"].values, indexing="ij")
     alone = target == source
@@ -61,18 +79,90 @@ def effects(kernels: xr.Dataset) -> pd.DataFrame:
     about = {"target": target, "source": source, "days": kernels["days"].values}
     about["status"] = kernels["status"].values
     frames = []
-    for kind in KINDS:
-        for own in (False, True)[: 1 if kind == "covariance" else 2]:
-            value, se, p = (kernels[name].values for name in names_of(kind, own))
-            keep = np.isfinite(value) & ~((value == 0) & np.isnan(p)) & ~(own & repeats_own)
-            effect = np.where(own | alone, "own", "cross")
-            columns = about | {"effect": effect, "value": value, "se": se, "p": p}
+    for kind, term in TERMS.items():
+        for own in (False, True)[: 1 + term.own]:
+            found = readings(kernels, term, own)
+            keep = np.isfinite(found["value"]) & ~((found["value"] == 0) & np.isnan(found["p"]))
+            keep &= ~(own & repeats_own)
+            columns = about | {"effect": np.where(own | alone, "own", "cross")} | found
             frames.append(pd.DataFrame({k: v[keep] for k, v in columns.items()}).assign(kind=kind))
-    table = pd.concat(frames, ignore_index=True)
-    table["q"] = (
-        table.dropna(subset="p").groupby(["kind", "effect"])["p"].transform(false_discovery_control)
+    table = with_q(pd.concat(frames, ignore_index=True))
+    return table[
+        [*CELL, "value", "se", "p", "q", "days", "status", *WITHIN_COLUMNS, *OTHER_COLUMNS]
+    ]
+
+
+def readings(kernels: xr.Dataset, term: Term, own: bool, prefix: str = "") -> dict[str, Array]:
+    """A term's columns of the table, as arrays. NaN where the result does not have one."""
+    names = dict(zip(("value", "se", "p"), term.total(own=own), strict=True))
+    names |= zip(("strength", "strength_se"), term.strength(own=own), strict=False)
+    if not own:
+        names |= zip(WITHIN_COLUMNS, term.strength(within=True), strict=False)
+    if term is COVARIANCE:
+        names |= {
+            column: f"{term.kernel}_{column}" for column in OTHER_COLUMNS if "excess" in column
+        }
+    absent = np.full(kernels[prefix + names["value"]].shape, np.nan)
+    return dict.fromkeys([*WITHIN_COLUMNS, *OTHER_COLUMNS], absent) | {
+        column: kernels[prefix + name].values
+        for column, name in names.items()
+        if prefix + name in kernels
+    }
+
+
+def with_q(table: pd.DataFrame) -> pd.DataFrame:
+    """Adjust each column of p-values among the rows of one kind and effect."""
+    groups = table.groupby(["kind", "effect"])
+    return table.assign(
+        q=groups["p"].transform(adjusted), within_q=groups["within_p"].transform(adjusted)
     )
-    return table[[*CELL, "value", "se", "p", "q", "days", "status"]]
+
+
+def adjusted(p: pd.Series) -> pd.Series:
+    """Benjamini and Hochberg's adjustment. SciPy has it too, behind half a second of imports."""
+    ranked = p.dropna().sort_values(ascending=False)
+    return (ranked * len(ranked) / np.arange(len(ranked), 0, -1)).cummin().reindex(p.index)
+
+
+def judged(table: pd.DataFrame, within: bool) -> pd.DataFrame:
+    """The table as findings quote it, with the `pooled` strength beside the `value` that is judged.
+
+    That is the within-day one for cross effects if `within`. Otherwise it is the strength, or
+    the sum in a run that is too old to have one.
+    """
+    old, daily = table["strength"].isna(), (table["effect"] == "cross") & within
+    pooled, error = (
+        table["strength"].mask(old, table["value"]),
+        table["strength_se"].mask(old, table["se"]),
+    )
+    others = {"value": pooled, "se": error, "q": table["q"]}
+    others |= {"excess": table["excess"], "excess_se": table["excess_se"]}
+    chosen = {
+        name: column.mask(daily, table[f"within_{name}".removesuffix("_value")])
+        for name, column in others.items()
+    }
+    return table.assign(pooled=pooled, pooled_se=error, **chosen)
+
+
+def pools(kernels: xr.Dataset) -> pd.DataFrame:
+    if "pool" not in kernels.dims:
+        raise InputError(
+            'This result has no pools. They need layout = "factor" with some stocks, and method '
+            '"weighted" or "likelihood".'
+        )
+    pool, driver = np.meshgrid(kernels["pool"].values, kernels["driver"].values, indexing="ij")
+    stocks = np.broadcast_to(kernels["pool_stocks"].values[:, None], pool.shape)
+    about = {"pool": pool, "driver": driver, "stocks": stocks}
+    about["effect"] = np.where(driver == ITSELF, "own", "cross")
+    frames = [
+        pd.DataFrame({k: v.ravel() for k, v in columns.items()}).assign(kind=kind)
+        for kind, term in TERMS.items()
+        if f"pool_{term.kernel}" in kernels
+        for columns in [about | readings(kernels, term, False, "pool_")]
+    ]
+    table = with_q(pd.concat(frames, ignore_index=True).dropna(subset="p", ignore_index=True))
+    columns = "pool", "driver", "kind", "effect", "stocks", "value", "se", "p", "q"
+    return table[[*columns, *WITHIN_COLUMNS, "strength", "strength_se"]]
 
 
 def strongest(table: pd.DataFrame, column: str, top: int | None) -> pd.DataFrame:

@@ -7,9 +7,10 @@ import xarray as xr
 
 from mqdist.model.forecast import Equation
 from mqdist.model.process import Process
-from mqdist.results.effects import KINDS, names_of
+from mqdist.results.effects import names_of
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
+from mqdist.schema.terms import TERMS
 
 
 class Named(NamedTuple):
@@ -37,7 +38,7 @@ def equation_of(kernels: xr.Dataset, target: str, partner: str | None = None) ->
         )
     if kernels.attrs["layout"] == "pairs" and others:
         scores = sum(
-            ((row[value] / row[se]) ** 2).fillna(0) for value, se, _ in map(names_of, KINDS)
+            ((row[value] / row[se]) ** 2).fillna(0) for value, se, _ in map(names_of, TERMS)
         )
         partner = partner or others[xr.DataArray(scores).sel(source=others).values.argmax()]
         others = [partner] * (partner != target)

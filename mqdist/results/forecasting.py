@@ -3,28 +3,22 @@
 import json
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from mqdist.model.forecast import PARTS, variance_parts
-from mqdist.preparation.steps.returns import Raw, price_fields, raw_series
-from mqdist.preparation.steps.rolling import Rolling
+from mqdist.preparation.live import FrozenPipeline, Replayed
+from mqdist.preparation.pipeline import Pipeline
+from mqdist.preparation.steps.returns import price_fields
 from mqdist.results.constants import constants_of
 from mqdist.results.effects import as_grid
 from mqdist.results.equations import equation_of, fitted_targets
 from mqdist.results.labels import as_names, checked, names_of, trading_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
-from mqdist.schema.settings import Preparation
+from mqdist.schema.settings import as_fitted
 from mqdist.schema.variables import DIMS
-
-
-class Replayed(NamedTuple):
-    r: Array  # (day, minute), as the kernels were fitted
-    variance: Array
-    unit: Array  # the variance of the raw return, for each unit of the prepared one's
 
 
 class Replay:
@@ -43,7 +37,8 @@ class Replay:
             self.data = checked(data, ["r"], "forecast")
             return
         settings = json.loads(kernels.attrs["settings"])
-        self.settings = Preparation(**settings["prepare"] | {"include_today": False})
+        self.settings = as_fitted(settings)[0].model_copy(update={"include_today": False})
+        self.bar_minutes = settings["session"]["bar_minutes"]
         self.data = checked(data, price_fields(self.settings), "forecast")
         for key in ("timezone", "start", "bar_minutes"):
             wanted, found = str(settings["session"][key]), str(data.attrs.get(key, ""))
@@ -73,16 +68,10 @@ class Replay:
             raise InputError(f"The data have no asset {asset!r}, which the equation needs. Add it.")
         return self.data.isel(asset=[names.index(asset)])
 
-    def _raw(self, asset: str, live: bool) -> Raw:
-        def read(name: str) -> Raw:
-            bars = self._select(name)
-            prices = {field: bars[field].values for field in price_fields(self.settings)}
-            return raw_series(prices, trading_of(self.data), self.settings, live=live)
-
-        raw = read(asset)
-        for factor, loading in self.factors(asset, "loading").items():
-            raw.r[...] -= np.float32(loading) * read(factor).r
-        return raw
+    def _prices(self, assets: Sequence[str]) -> dict[str, Array]:
+        bars = [self._select(name) for name in assets]
+        fields = price_fields(self.settings)
+        return {field: np.concatenate([one[field].values for one in bars]) for field in fields}
 
     def _prepare(self, asset: str) -> Replayed:
         if not self.from_bars:
@@ -95,19 +84,14 @@ class Replay:
             raise InputError(
                 f"The equation needs the constants of {asset!r}. Select that target too."
             )
-        constants, settled = constants_of(self.kernels, [asset]), self._raw(asset, False)
-        rolling = Rolling(1, self.data.sizes["minute"], self.settings)
-        typical, raw = (
-            rolling.typical(settled.r**2),
-            self._raw(asset, True) if self.live else settled,
-        )
-        observed = None
-        if raw.variance is not None and settled.variance is not None:
-            observed = raw.variance / rolling.typical(settled.variance, 1)
-        r, variance = constants.apply(raw.r / np.sqrt(typical), observed)
-        unit = typical[0] * (constants.profile * constants.scale) ** 2
-        unit[~trading_of(self.data)] = np.nan
-        return Replayed(r[0], r[0] ** 2 if variance is None else variance[0], unit)
+        loading = self.factors(asset, "loading")
+        parents, minutes = np.arange(len(loading))[None], self.data.sizes["minute"]
+        pipeline = Pipeline(self.settings, parents, minutes, self.bar_minutes)
+        constants = constants_of(self.kernels, [asset])
+        frozen = FrozenPipeline(pipeline, constants, np.array([list(loading.values())]))
+        bars = self._prices([asset]), self._prices(list(loading)) if loading else None
+        found = frozen.advance(pipeline.start(), *bars, trading_of(self.data), self.live)
+        return Replayed(*(values[0] for values in found))
 
 
 def forecast(

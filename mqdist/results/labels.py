@@ -58,14 +58,8 @@ def calendar_of(data: xr.Dataset) -> tuple[Array, Array]:
 
 
 def coordinates(layout: Layout) -> dict[str, tuple[tuple[str], Array]]:
-    names, lag = np.array(layout.assets, dtype=object), np.arange(1, layout.model.lags + 1)
-    labels = {
-        "target": names,
-        "source": names[layout.sources],
-        "lag": lag,
-        "lag1": lag,
-        "lag2": lag,
-    }
+    names = np.array(layout.assets, dtype=object)
+    labels = {"target": names, "source": names[layout.sources]}
     coords = {dim: ((dim,), values) for dim, values in labels.items()}
     if layout.sector_of:
         sectors = [layout.sector_of.get(name, "") for name in layout.assets]

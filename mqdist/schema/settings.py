@@ -1,16 +1,21 @@
 """How bars are prepared, and which model is fitted."""
 
+from collections.abc import Mapping
 from datetime import date
-from typing import Any, Literal, Self
+from math import inf
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, field_serializer, model_validator
 
-from mqdist.schema.section import Section
+from mqdist.schema.section import Section, suggest
+from mqdist.schema.terms import TERMS
 
-Term = Literal["hawkes", "zumbach", "leverage", "covariance", "cross_trend"]
+TERM_NAMES = (*TERMS, "cross_trend")
 MAX_LAGS = 400
+# What release 0.1.0 did, which had none of these keys.
+IN_FIRST_RELEASE = {"seasonality": "paper", "flat": "keep", "cap": "inf"}
 
 
 class Preparation(Section):
@@ -18,14 +23,24 @@ class Preparation(Section):
     max_gap: int = Field(default=5, ge=0)
     min_coverage: float = Field(default=0.8, gt=0, le=1)
     martingalise: Literal["own", "pair", "none"] = "own"
-    # Left out, these two follow the model: see `for_model`.
+    flat: Literal["missing", "keep"] = "missing"
+    # Left out, these three follow the model: see `for_model`.
     include_today: bool | None = None
     variance: Literal["range", "squared"] | None = None
+    seasonality: Literal["smooth", "paper"] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.include_today and self.seasonality == "smooth":
+            raise ValueError('seasonality = "smooth" uses earlier days only. Remove include_today.')
+        return self
 
     def for_model(self, model: "Model") -> Self:
+        paper = model.method == "paper"
         defaults = {
-            "include_today": model.method == "paper",
+            "include_today": paper and self.seasonality != "smooth",
             "variance": "squared" if model.layout == "factor" else "range",
+            "seasonality": "paper" if paper or self.include_today else "smooth",
         }
         return self.model_copy(
             update={k: v for k, v in defaults.items() if getattr(self, k) is None}
@@ -40,11 +55,17 @@ class BasisSizes(Section):
     leverage: int = Field(default=6, ge=2)
 
 
+def _known_term(name: str) -> str:
+    if name not in TERM_NAMES:
+        raise ValueError(f"{name!r} is not a term. {suggest(name, TERM_NAMES)}")
+    return name
+
+
 class Model(Section):
     layout: Literal["pairs", "factor", "joint"] = "pairs"
     method: Literal["weighted", "paper", "likelihood"] = "weighted"
     lags: int = Field(default=50, ge=1, le=MAX_LAGS)
-    terms: tuple[Term, ...] | None = None
+    terms: tuple[Annotated[str, AfterValidator(_known_term)], ...] | None = None
     basis: BasisSizes = BasisSizes()
 
     factors: tuple[str, ...] = ()
@@ -56,6 +77,8 @@ class Model(Section):
     end: date | None = None
     rolling_days: int | None = Field(default=None, ge=1)
     min_days: int = Field(default=10, ge=2)
+    cap: float = Field(default=50.0, gt=1)
+    memory: bool = False
 
     # method = "paper"
     smooth: bool = True
@@ -65,7 +88,17 @@ class Model(Section):
     distribution: Literal["student", "poisson"] | None = None
     form: Literal["basis", "exponential", "power_law"] = "basis"
 
-    def has(self, term: Term) -> bool:
+    @model_validator(mode="before")
+    @classmethod
+    def _paper_has_no_cap(cls, given: Any) -> Any:
+        paper = isinstance(given, Mapping) and given.get("method") == "paper"
+        return {"cap": inf, **given} if paper else given
+
+    @field_serializer("cap", when_used="json")
+    def _cap_as_json(self, cap: float) -> float | str:
+        return "inf" if cap == inf else cap
+
+    def has(self, term: str) -> bool:
         if self.terms is not None:
             return term in self.terms
         return term != "cross_trend" and (term != "covariance" or self.layout != "factor")
@@ -103,6 +136,11 @@ class Model(Section):
             ),
             'smooth, solve and jackknife apply to method = "paper" only. Remove them.': not paper
             and not (self.smooth and self.jackknife and self.solve == "steps"),
+            'method = "paper" has no pilot variance to cap by. Remove cap.': paper
+            and self.cap < inf,
+            'memory = true needs method = "weighted". Set that method, or remove memory.': (
+                self.memory and self.method != "weighted"
+            ),
             'distribution and form apply to method = "likelihood" only. Remove them.': (
                 self.method != "likelihood" and (self.distribution or self.form != "basis")
             ),
@@ -118,5 +156,25 @@ class Model(Section):
 
 
 def identity(*sections: Section) -> list[dict[str, Any]]:
-    """What tells settings apart. Defaults are left out, so that a new key keeps a history whole."""
-    return [section.model_dump(mode="json", exclude_defaults=True) for section in sections]
+    """What tells settings apart, so that a new key keeps a history whole unless it moves numbers.
+
+    A key is left out at the value that it had before it existed, or else at its default.
+    """
+    found = []
+    for section in sections:
+        keys = section.model_dump(mode="json", exclude_defaults=True)
+        for key, value in section.model_dump(mode="json", include={"seasonality", "cap"}).items():
+            keys.pop(key, None)
+            keys |= {} if value == IN_FIRST_RELEASE[key] else {key: value}
+        found.append(keys)
+    return found
+
+
+def as_fitted(settings: Mapping[str, Any]) -> tuple[Preparation, Model]:
+    """The settings that a result records, with the keys that its release did not have yet."""
+
+    def keys(section: type[Section], name: str) -> dict[str, Any]:
+        before = {k: v for k, v in IN_FIRST_RELEASE.items() if k in section.model_fields}
+        return before | settings.get(name, {})
+
+    return Preparation(**keys(Preparation, "prepare")), Model(**keys(Model, "model"))

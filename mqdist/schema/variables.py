@@ -5,7 +5,11 @@ A method returns arrays under these names. Those marked `per_source` have the ax
 is published under its `_self` name.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+
+from mqdist.schema.terms import TERMS, Names, Term
 
 DIMS = ("asset", "day", "minute")  # of bars and series
 LAG, LAGS = ("lag",), ("lag1", "lag2")
@@ -32,37 +36,71 @@ def _with_error(name: str, variable: Variable) -> dict[str, Variable]:
     return {name: variable, f"{name}_se": error}
 
 
-def _kernel(
-    name: str, meaning: str, units: tuple[int, int], own: bool = True
+def _reading(
+    term: Term, read: Callable[..., Names], meaning: str, own: bool
 ) -> dict[str, Variable]:
-    kernel = Variable(meaning, LAG, units, own=f"{name}_self" if own else None)
-    total = Variable(f"Sum of {name} over lags", (), units, own=kernel.own and f"{kernel.own}_sum")
-    return _with_error(name, kernel) | _with_error(f"{name}_sum", total)
+    names, owns = read(), read(own=True)
+    value = Variable(meaning, (), term.sum_units, own=owns.value if own else None)
+    test = Variable(f"p-value of no {term.title} feedback", own=owns.p if own else None)
+    return _with_error(names.value, value) | {names.p: test}
 
 
-def _test(name: str, kind: str, own: bool = True) -> dict[str, Variable]:
-    meaning = f"p-value of no {kind} feedback"
-    return {f"{name}_p": Variable(meaning, own=f"{name}_self_p" if own else None)}
+def _of_term(term: Term) -> dict[str, Variable]:
+    meaning = f"{term.title} kernel {term.symbol}"
+    kernel = Variable(meaning, LAG, term.units, own=f"{term.kernel}_self" if term.own else None)
+    total = Variable(f"Sum of {term.kernel} over lags", (), term.units)
+    total = replace(total, own=kernel.own and f"{kernel.own}_sum")
+    found = _with_error(term.kernel, kernel) | _with_error(f"{term.kernel}_sum", total)
+    found |= _reading(term, term.total, f"{term.sum_symbol} over lags", term.own)
+    if term.squared:
+        meaning = f"Estimate of {term.sum_symbol} that averages zero where there is no effect"
+        found |= _reading(term, term.strength, meaning, term.own)
+    return found
 
+
+def _within(term: Term) -> dict[str, Variable]:
+    meaning = f"{term.title} cross effect with a baseline for each day"
+    return _reading(term, partial(term.strength, within=True), meaning, False)
+
+
+def of_terms(declare: Callable[[Term], dict[str, Variable]]) -> dict[str, Variable]:
+    return {name: variable for term in TERMS.values() for name, variable in declare(term).items()}
+
+
+_EXCESS = Variable(
+    "Part of the sum of phi_cross that common volatility does not explain", (), (1, -1)
+)
 
 KERNELS: dict[str, Variable] = {
-    **_kernel("phi", "Hawkes kernel: the diagonal of K", (2, -2)),
-    **_kernel("k", "Zumbach kernel: the rank-one fit of K off its diagonal", (1, -1)),
-    **_kernel("leverage", "Leverage kernel L", (2, -1)),
-    **_kernel("phi_cross", "Covariance kernel", (1, -1), own=False),
-    **_with_error("K", Variable("Quadratic kernel", LAGS, (2, -2), own="K_self")),
-    **_with_error("zumbach", Variable("Sum of k squared", (), (2, -2), own="zumbach_self")),
+    **of_terms(_of_term),
+    **_with_error("phi_cross_excess", _EXCESS),
+    **_with_error(
+        "K", Variable("Quadratic kernel, with phi on its diagonal", LAGS, (2, -2), own="K_self")
+    ),
     **_with_error("baseline", Variable("Baseline variance", (), (2, 0), per_source=False)),
-    **_test("phi", "Hawkes"),
-    **_test("zumbach", "Zumbach"),
-    **_test("leverage", "leverage"),
-    **_test("phi_cross", "covariance", own=False),
     "covariance": Variable("Mean product of the two returns", (), (1, 1)),
     "mean_square": Variable(
         "Mean squared return of the source", (), (0, 2), own="mean_square_self"
     ),
     "days": Variable("Days that entered the fit", per_source=False, dtype="int32"),
     "status": Variable('"ok", or why the cell is missing or doubtful', dtype="str"),
+}
+
+# Of the methods that are regressions.
+WITHIN: dict[str, Variable] = {
+    **of_terms(_within),
+    **_with_error("phi_cross_within_excess", _EXCESS),
+    **{
+        f"{term.stem}_within_mirror": Variable("Correlation of the errors of the two directions")
+        for term in TERMS.values()
+        if term.own
+    },
+}
+CAP: dict[str, Variable] = {
+    "capped_minutes": Variable(
+        "Minutes whose variance was capped", per_source=False, dtype="int32"
+    ),
+    "cap_loss": Variable("What the cap cut off, over what it kept", per_source=False),
 }
 
 # With the term "cross_trend". lag1 is the target's and lag2 the source's.
@@ -82,18 +120,30 @@ LIKELIHOOD: dict[str, Variable] = {
     **_with_error("dof", Variable("Degrees of freedom of Student shocks", per_source=False)),
 }
 
+
+def _decay(term: Term) -> dict[str, Variable]:
+    own = f"{term.kernel}_self_decay" if term.own else None
+    meaning = f"Rate or exponent of the decay of {term.kernel}"
+    return _with_error(f"{term.kernel}_decay", Variable(meaning, own=own))
+
+
 # With an exponential or power-law form.
-DECAYS: dict[str, Variable] = {
-    name: variable
-    for kernel in ("phi", "k", "leverage", "phi_cross")
-    for name, variable in _with_error(
-        f"{kernel}_decay",
-        Variable(
-            f"Rate or exponent of the decay of {kernel}",
-            own=None if kernel == "phi_cross" else f"{kernel}_self_decay",
-        ),
-    ).items()
-}
+DECAYS = of_terms(_decay)
+
+# Labels of `pool` and `driver` that are not the names of assets.
+ALL_STOCKS, ITSELF, SECTOR = "(all)", "(itself)", "(sector)"
+
+
+def pool_variables(has: Callable[[str], bool]) -> dict[str, Variable]:
+    """Of the factor layout, as (pool, driver, ...), for the terms that the model `has`."""
+    names = ["K", "K_se"]
+    for term in (term for term in TERMS.values() if has(term.name)):
+        names += [term.kernel, f"{term.kernel}_se", *term.total(), *term.strength()]
+        names += term.strength(within=True)
+    stocks = Variable("Stocks in the pool", per_source=False, dtype="int32")
+    declared = KERNELS | WITHIN
+    return {f"pool_{name}": declared[name] for name in names} | {"pool_stocks": stocks}
+
 
 # The constants of the preparation, which a published run records for each target.
 PER_TARGET = {
@@ -102,6 +152,7 @@ PER_TARGET = {
     "autocorrelation": "Lag-1 autocorrelation that martingalisation removes",
     "scale": "Standard deviation that the returns are last divided by",
     "squared": "Whether the observed variance is the squared return",
+    "flat_minutes": "Bars that were left out as flat stretches",
     "frozen_on": "Last day that the constants have seen",
 }
 EXPOSURES = {

@@ -8,7 +8,7 @@ from mqdist import Process
 from mqdist.estimation.likelihood.densities import log_likelihood
 from mqdist.estimation.likelihood.forms import Decaying, ShapeFree
 from mqdist.estimation.regression.basis import Basis
-from mqdist.estimation.regression.moments import Contribution, Moments
+from mqdist.estimation.regression.moments import Contribution
 from mqdist.estimation.regression.scoring import FLOOR_SHARE, POISSON, SOFTNESS
 from mqdist.model.contract import Block
 from mqdist.schema.settings import Model
@@ -37,8 +37,8 @@ def test_value_and_gradient_match_a_plain_likelihood(shape, dof):
     parameters[0] = 0.5
     r = rng.standard_normal((2, 3, 90)).astype(np.float32)
     bases, theta, jacobian = form.linearise(parameters)
-    contribution = Contribution(np.array([[0, 1]]), [bases], theta[None], np.array([dof]))
-    moments = Moments(contribution(Block(r, None, np.arange(3))), len(theta))
+    contribution = Contribution(np.array([[0, 1]]), [bases], np.inf, theta[None], np.array([dof]))
+    moments = contribution.unpack(contribution(Block(r, None, np.arange(3))))
 
     def plain(x):
         return plain_log_likelihood(r.astype(float), form, x, dof)

@@ -33,7 +33,7 @@ def test_compiled_moments_equal_the_plain_twin(members, lags, spare, terms, seed
     bases = (Basis.shape_free(Model(lags=lags, terms=("hawkes", *terms))),) * members
     equations = np.array([rng.permutation(4)[:members] for _ in range(3)])
     sums = Contribution(equations, [bases] * 3)(Block(r, variance, np.arange(5)))
-    moments = Moments(sums, unknowns_of(bases))
+    moments = Moments(sums, unknowns_of(bases), within=members > 1)
     for n, rows in enumerate(equations):
         days = [
             twins.weighted_day(r[rows, d].astype(float), variance[rows[0], d], bases[0])
@@ -56,15 +56,15 @@ def test_compiled_moments_on_a_processor_without_wide_vectors(tmp_path):
 def test_kernels_and_errors_equal_the_plain_twin():
     series = mqdist.simulate(mild(lags=50, correlation=0.8), days=400, dof=6, seed=0)
     series["r"] /= np.sqrt((series["r"] ** 2).mean(["day", "minute"]))
-    cell, r = mqdist.fit(series).sel(target="A", source="B"), series["r"].values
+    cell, r = mqdist.fit(series, cap=np.inf).sel(target="A", source="B"), series["r"].values
     basis = Basis.shape_free(Model())
     theta, covariance = twins.weighted_fit(r, r[0] ** 2, basis)
     own, other = columns_of([basis, basis])
     for name, part, functions in [
         ("phi_self", own.quadratic, basis.diagonal),
         ("phi", other.quadratic, basis.diagonal),
-        ("leverage", other.leverage, basis.leverage),
-        ("phi_cross", other.cross, basis.cross),
+        ("leverage", other["leverage"], basis.functions["leverage"]),
+        ("phi_cross", other["covariance"], basis.functions["covariance"]),
     ]:
         np.testing.assert_allclose(cell[name], theta[part] @ functions, atol=1e-6)
         errors = np.sqrt(np.diag(functions.T @ covariance[part, part] @ functions))

@@ -20,7 +20,7 @@ def bars():
 
 @pytest.mark.parametrize("method", ["weighted", "paper"])
 def test_equals_the_plain_twin(bars, method):
-    series = mqdist.prepare(bars, window=20, method=method)
+    series = mqdist.prepare(bars, window=20, method=method, seasonality="paper")
     for asset in (0, 17):
         prices = bars[FIELDS].to_dataarray().values[:, asset]
         r, variance = twins.prepare(prices, 20, include_today=method == "paper")

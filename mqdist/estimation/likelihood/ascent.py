@@ -13,15 +13,15 @@ from mqdist.estimation.likelihood.densities import (
     tail_step,
 )
 from mqdist.estimation.likelihood.forms import DECAY_SPREAD, Decaying, ShapeFree
-from mqdist.estimation.regression.basis import Basis, columns_of
+from mqdist.estimation.regression.basis import Basis
 from mqdist.estimation.regression.inference import describe
 from mqdist.estimation.regression.moments import Contribution, Moments
 from mqdist.estimation.regression.scoring import POISSON
-from mqdist.estimation.regression.solve import solve
-from mqdist.estimation.weighted import pilot_moments
+from mqdist.estimation.weighted import from_moments, pilot_moments
 from mqdist.model.contract import OK, Block, Equations, Estimate, Total
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
+from mqdist.schema.variables import WITHIN
 
 MAX_PASSES = 60
 # Stop when a step promises less than this: every estimate is then within 0.2 standard errors.
@@ -48,12 +48,11 @@ class Point:
 def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
     count, members = equations.shape
     bases = (Basis.shape_free(model),) * members
-    pilot = pilot_moments(equations, total, bases)
-    start, inverse, status = solve(pilot, columns_of(bases), model.min_days)
+    pilot, for_pools = pilot_moments(equations, total, model, bases)
+    (start, _, status), weighted = from_moments(pilot, bases, model.min_days)
     student = model.distribution == "student" or (model.distribution is None and total.squared)
     with np.errstate(invalid="ignore", divide="ignore"):
         tails = starting_tail(pilot, start)
-    weighted = describe(start, inverse @ pilot.score_covariance @ inverse, status, pilot, bases)
     form: ShapeFree | Decaying = ShapeFree(bases)
     if model.form != "basis":
         form = Decaying(model, members)
@@ -67,7 +66,9 @@ def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
     for _ in range(MAX_PASSES):
         if not climbing:
             break
-        _take_steps([points[n] for n in climbing], equations[climbing], total, form, student)
+        _take_steps(
+            [points[n] for n in climbing], equations[climbing], total, form, student, model.cap
+        )
         climbing = [n for n in climbing if not points[n].gain < LEAST_GAIN]
 
     found = _report(points, form, status, pilot, student)
@@ -77,8 +78,11 @@ def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
         status[n, status[n] == OK] = DEGENERATE
     # A few extreme minutes carry much of the likelihood's information on an absent effect, and
     # its own tests reject far too often. The pilot's weights bound every minute's share.
-    tests = {name: values for name, values in weighted.items() if name.endswith("_p")}
-    return found | tests | {"status": status}
+    tests = {
+        name: values for name, values in weighted.items() if name.endswith("_p") or name in WITHIN
+    }
+    lost = {"cap_loss": np.zeros(count)} if student else {}
+    return found | tests | for_pools | lost | {"status": status}
 
 
 def _on_squared_returns(contribution: Contribution, block: Block) -> Array:
@@ -91,14 +95,16 @@ def _take_steps(
     total: Total,
     form: ShapeFree | Decaying,
     student: bool,
+    cap: float,
 ) -> None:
     trials = np.array([point.parameters + point.step for point in points])
     linearised = [form.linearise(trial[:-1]) for trial in trials]
     theta = np.array([at.theta for at in linearised])
     dof = 1 / trials[:, -1] if student else np.full(len(points), POISSON)
-    contribution = Contribution(equations, [at.bases for at in linearised], theta, dof)
+    cap = np.inf if student else cap  # the Student law itself bounds what one minute can do
+    contribution = Contribution(equations, [at.bases for at in linearised], cap, theta, dof)
     sums = total(partial(_on_squared_returns, contribution) if student else contribution)
-    moments = Moments(sums, theta.shape[1])
+    moments = contribution.unpack(sums)
     values = log_likelihood(moments, trials[:, -1] if student else None)
     precision = form.is_decay / DECAY_SPREAD**2
 

@@ -7,14 +7,9 @@ import numpy as np
 from mqdist.estimation.regression.basis import Basis, columns_of, unknowns_of
 from mqdist.model.contract import Estimate
 from mqdist.schema.arrays import Array
-from mqdist.schema.settings import Model, Term
+from mqdist.schema.settings import Model
+from mqdist.schema.terms import HAWKES, TERMS, Term
 
-KERNEL_OF: dict[Term, str] = {
-    "hawkes": "phi",
-    "zumbach": "k",
-    "leverage": "leverage",
-    "covariance": "phi_cross",
-}
 # A kernel that is absent says nothing of its decay, so log decays get a weak Gaussian prior.
 DECAY_SPREAD = 2.0
 
@@ -55,8 +50,8 @@ class Decaying:
         self.terms = [
             (member, term)
             for member in range(members)
-            for term in KERNEL_OF
-            if model.has(term) and (member or term != "covariance")
+            for term in TERMS.values()
+            if model.has(term.name) and (member or term.own)
         ]
         self.member = np.r_[0, np.repeat([member for member, _ in self.terms], 2)]
         self.is_decay = np.r_[False, np.tile([False, True], len(self.terms))]
@@ -64,7 +59,7 @@ class Decaying:
 
     def _functions(self, term: Term, log_decay: float) -> Array:
         """The shape, of unit amplitude, and its derivative in the log decay."""
-        decay, power = np.exp(log_decay), 2 if term == "zumbach" else 1
+        decay, power = np.exp(log_decay), 1 + term.squared
         shape = np.maximum(np.exp(-decay * self.clock), 1e-12)  # denormal floats are slow
         shape /= (shape**power).sum() ** (1 / power)
         return np.array([shape, decay * (shape**power @ self.clock - self.clock) * shape])
@@ -75,19 +70,19 @@ class Decaying:
             for key, log_decay in zip(self.terms, parameters[2::2], strict=True)
         }
         none = np.empty((0, len(self.clock)))
-        # Unused, but it gives all members' bases the same size.
-        functions[0, "covariance"] = functions.get((1, "covariance"), none)
+        # The target's are unused, but give all members' bases the same size.
+        functions |= {(0, t): functions.get((1, t), none) for t in TERMS.values() if not t.own}
         bases = tuple(
-            Basis(*(functions.get((member, term), none) for term in KERNEL_OF))
+            Basis({name: functions.get((member, term), none) for name, term in TERMS.items()})
             for member in range(self.members)
         )
         columns = columns_of(bases)
         jacobian = np.zeros((unknowns_of(bases), len(parameters)))
         jacobian[0, 0] = 1
         for n, (member, term) in enumerate(self.terms):
-            first, amplitude = columns[member][list(KERNEL_OF).index(term)].start, 1 + 2 * n
+            first, amplitude = columns[member][term.name].start, 1 + 2 * n
             jacobian[first, amplitude] = 1
-            jacobian[first + 1, amplitude + 1] = parameters[amplitude] * (1 + (term == "zumbach"))
+            jacobian[first + 1, amplitude + 1] = parameters[amplitude] * (1 + term.squared)
         return Linearised(bases, jacobian @ (parameters * ~self.is_decay), jacobian)
 
     def nearest(self, kernels: Estimate, constant: Array) -> Array:
@@ -96,25 +91,25 @@ class Decaying:
         parameters[:, 0] = constant
         grid = self.usual[-1] + np.linspace(-2, 2, 21)
         for n, (member, term) in enumerate(self.terms):
-            kernel = np.nan_to_num(kernels[KERNEL_OF[term]][:, member])
-            if term == "hawkes":
+            kernel = np.nan_to_num(kernels[term.kernel][:, member])
+            if term is HAWKES:
                 kernel = kernel - np.nan_to_num(kernels["k"][:, member]) ** 2
             shapes = np.array([self._functions(term, log_decay)[0] for log_decay in grid])
             overlap, norm = kernel @ shapes.T, (shapes**2).sum(1)
             best = (overlap**2 / norm).argmax(1)
             amplitude = overlap[np.arange(len(best)), best] / norm[best]
-            parameters[:, 1 + 2 * n] = amplitude**2 if term == "zumbach" else amplitude
+            parameters[:, 1 + 2 * n] = amplitude**2 if term.squared else amplitude
             parameters[:, 2 + 2 * n] = grid[best]
         return parameters
 
     def decays(self, parameters: Array, covariance: Array) -> Estimate:
         found = {
-            f"{kernel}_decay{suffix}": np.full((len(parameters), self.members), np.nan)
-            for kernel in KERNEL_OF.values()
+            f"{term.kernel}_decay{suffix}": np.full((len(parameters), self.members), np.nan)
+            for term in TERMS.values()
             for suffix in ("", "_se")
         }
         for (member, term), n in zip(self.terms, np.flatnonzero(self.is_decay), strict=True):
-            name, decay = f"{KERNEL_OF[term]}_decay", np.exp(parameters[:, n])
+            name, decay = f"{term.kernel}_decay", np.exp(parameters[:, n])
             found[name][:, member] = decay
             found[f"{name}_se"][:, member] = decay * np.sqrt(np.abs(covariance[:, n, n]))
         return found

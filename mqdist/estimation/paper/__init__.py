@@ -1,5 +1,23 @@
 """The paper's calibration: moments → structures → smoothing → system → steps."""
 
-from mqdist.estimation.paper.procedure import estimate
+from mqdist.estimation.method import Method
+from mqdist.estimation.paper.moments import group_size
+from mqdist.estimation.paper.procedure import GROUPS, estimate, variables_of
+from mqdist.schema.settings import Model
 
-__all__ = ["estimate"]
+__all__ = ["METHOD", "estimate"]
+
+
+def _moment_bytes(model: Model, members: int) -> int:
+    size = group_size(members, model.lags, squared=False) * (GROUPS if model.jackknife else 1)
+    return 8 * size // (members if model.layout == "pairs" else 1)  # a pair's two share theirs
+
+
+METHOD = Method(
+    estimate,
+    variables_of,
+    unknowns=lambda *_: 0,  # its systems are never dense, so they have no limit
+    moment_bytes=_moment_bytes,
+    pair_side=4,
+    factor_rows=16,
+)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
+from mqdist.model.compiled import compiled_in_order
 from mqdist.model.contract import OK
 from mqdist.schema.arrays import Array
 
@@ -85,7 +85,7 @@ def _best_of(grid: Array, tau: Array, y: Array, root: Array) -> Array:
     return grid[np.abs(y @ profiles.T).argmax(-1)]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_in_order
 def _descend(
     tau: Array, y: Array, root: Array, shape: Array, lower: Array, upper: Array
 ) -> tuple[float, bool]:
@@ -112,7 +112,7 @@ def _descend(
     return amplitude, False
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_in_order
 def _linearise(tau: Array, y: Array, root: Array, shape: Array) -> tuple[float, float, Array]:
     """The best amplitude, its cost, and the Gram matrix of (Jacobian, y) for the next step.
 
@@ -138,7 +138,7 @@ def _linearise(tau: Array, y: Array, root: Array, shape: Array) -> tuple[float, 
     return amplitude, gram[3, 3] - amplitude * gram[3, 4], gram
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_in_order
 def _step(normal: Array, damping: float, shape: Array, lower: Array, upper: Array) -> Array:
     """The damped Gauss-Newton step, holding the parameters that press against a bound."""
     system, step = normal.copy(), np.zeros(3)

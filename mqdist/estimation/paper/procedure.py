@@ -12,12 +12,13 @@ from mqdist.estimation.paper.published import name_fits, name_structures
 from mqdist.estimation.paper.smoothing import fit_structures, smooth, with_raw_cross_trend
 from mqdist.estimation.paper.steps import Steps, target_first
 from mqdist.estimation.paper.structures import Structures
-from mqdist.estimation.replicates import Kernels, with_errors, zumbach_p
+from mqdist.estimation.replicates import Kernels, trend_strength, with_errors
 from mqdist.model.contract import OK, Equations, Estimate, Total, too_few_days
+from mqdist.model.kernels import excess
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
 from mqdist.schema.structures import STRUCTURES
-from mqdist.schema.variables import CROSS_TREND, KERNELS
+from mqdist.schema.variables import CROSS_TREND, KERNELS, Variable
 
 GROUPS = 11  # coprime with 7, so that each group has every day of the week
 
@@ -29,19 +30,18 @@ class Unsolvable(Exception):
     """The system has no solution. The message is its status."""
 
 
-def estimate(
-    equations: Equations, total: Total, model: Model, *, pairwise_martingale: bool = False
-) -> Estimate:
-    """Calibrate equations of one or two members by the paper's method of moments.
+def variables_of(model: Model) -> dict[str, Variable]:
+    return KERNELS | STRUCTURES | (CROSS_TREND if model.has("cross_trend") else {})
 
-    With `pairwise_martingale`, each system's returns are first martingalised together.
-    """
+
+def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
+    """Calibrate equations of one or two members by the paper's method of moments."""
     systems, system_of = np.unique(np.sort(equations, axis=1), axis=0, return_inverse=True)
     moments = LaggedProducts(systems, model.lags, GROUPS if model.jackknife else 1)
-    if pairwise_martingale:
+    if total.pairwise:
         predictors = tuple(Predictor.fit(gram) for gram in total(LagMoments(systems)))
         moments = replace(moments, predictors=predictors)
-    sums = total(moments, keep=not pairwise_martingale)
+    sums = total(moments, keep=not total.pairwise)
 
     result = _blank(len(equations), systems.shape[1], model)
     for n, members in enumerate(systems):
@@ -50,7 +50,9 @@ def estimate(
         for row, arrays in zip(rows, _system(sums[n], len(members), targets, model), strict=True):
             for name, values in arrays.items():
                 result[name][row] = values
-    return result
+    sums = np.hstack([result["phi_sum"], result["phi_cross_sum"]])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return result | excess("phi_cross_excess", sums, result["sums_covariance"], result)
 
 
 class _Solution(NamedTuple):
@@ -160,8 +162,7 @@ def _with_errors(central: _Solution, replicates: list[_Solution], model: Model) 
     kernels, linear = [r.kernels for r in replicates], [r.linear for r in replicates]
     result = with_errors(central.kernels, kernels, model, factor=factor, freedom=freedom)
     # The fit of 𝒟 picks the decay rate that best suits any noise, which would bias the test.
-    result["zumbach_p"] = zumbach_p(central.linear, linear, factor=factor, freedom=freedom)
-    return result
+    return result | trend_strength(central.linear, linear, model, factor=factor, freedom=freedom)
 
 
 def _covariances(raw: Structures, target: int) -> Estimate:
@@ -174,13 +175,12 @@ def _covariances(raw: Structures, target: int) -> Estimate:
 
 
 def _blank(equations: int, members: int, model: Model) -> Estimate:
-    variables = KERNELS | STRUCTURES | (CROSS_TREND if model.has("cross_trend") else {})
     blank = {
         "sums_covariance": np.full((equations, 2 * members, 2 * members), np.nan),
         "coupling": np.full((equations, members), np.nan),
         "days": np.zeros(equations, np.int32),
     }
-    for name, variable in variables.items():
+    for name, variable in variables_of(model).items():
         shape = (equations, *[members] * variable.per_source, *[model.lags] * len(variable.dims))
         if variable.dtype == "str":
             blank[name] = np.full(shape, "", dtype=object)

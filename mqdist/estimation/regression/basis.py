@@ -1,14 +1,16 @@
 """The functions of lag in which kernels are expanded, and where their coefficients sit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
+from mqdist.model.kernels import trend_template
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
+from mqdist.schema.terms import HAWKES, TERMS, ZUMBACH, Term
 
 
 def hat_functions(count: int, lags: int) -> Array:
@@ -23,32 +25,32 @@ def hat_functions(count: int, lags: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """One source's functions, each (function, lag). A term that is left out has none.
+    """One source's functions for each term, as (function, lag). A term that is left out has none.
 
     K = diag(Σ c·hawkes) + Σ c·sym(trendₐ trendᵦᵀ), so its features are filters of r², and
     products of two filters of r.
     """
 
-    hawkes: Array
-    trend: Array
-    leverage: Array
-    cross: Array
+    functions: Mapping[str, Array]
 
     @classmethod
     def shape_free(cls, model: Model) -> Self:
-        sizes, lags = model.basis, model.lags
-        none = np.empty((0, lags))
-        hawkes = hat_functions(sizes.phi, lags)
-        return cls(
-            hawkes,
-            hat_functions(sizes.trend, lags) if model.has("zumbach") else none,
-            hat_functions(sizes.leverage, lags) if model.has("leverage") else none,
-            hawkes if model.has("covariance") else none,
-        )
+        def functions(term: Term) -> Array:
+            hats = hat_functions(getattr(model.basis, term.basis), model.lags)
+            return hats if model.has(term.name) else hats[:0]
+
+        return cls({name: functions(term) for name, term in TERMS.items()})
+
+    @property
+    def trend(self) -> Array:
+        return self.functions[ZUMBACH.name]
 
     @property
     def lags(self) -> int:
-        return self.hawkes.shape[1]
+        return self.trend.shape[1]
+
+    def unknowns(self, term: Term) -> int:
+        return len(self.products if term.squared else self.functions[term.name])
 
     @cached_property
     def products(self) -> Array:
@@ -68,36 +70,37 @@ class Basis:
     def diagonal(self) -> Array:
         """What each Hawkes function, then each product, adds to the diagonal of K."""
         a, b = self.products.T
-        return np.concatenate([self.hawkes, self.trend[a] * self.trend[b]])
+        return np.concatenate([self.functions[HAWKES.name], self.trend[a] * self.trend[b]])
+
+    @cached_property
+    def trend_weights(self) -> Array:
+        """What each product adds to the Zumbach strength."""
+        template = self.trend @ trend_template(self.lags) @ self.trend.T
+        return np.tensordot(self.product_matrices, template)
 
 
-class MemberColumns(NamedTuple):
-    """One member's coefficients within its equation. Column 0 is the constant."""
-
-    hawkes: slice
-    products: slice
-    leverage: slice
-    cross: slice
+class MemberColumns(dict[str, slice]):
+    """Where one member's coefficients for each term lie. Column 0 is the constant."""
 
     @property
     def quadratic(self) -> slice:
-        return slice(self.hawkes.start, self.products.stop)
+        return slice(self[HAWKES.name].start, self[ZUMBACH.name].stop)
 
     @property
     def all(self) -> slice:
-        return slice(self.hawkes.start, self.cross.stop)
+        first, *_, last = self.values()
+        return slice(first.start, last.stop)
 
 
 def columns_of(bases: Sequence[Basis]) -> list[MemberColumns]:
     columns, start = [], 1
     for member, basis in enumerate(bases):
-        cross = len(basis.cross) if member else 0
-        sizes = [len(basis.hawkes), len(basis.products), len(basis.leverage), cross]
+        sizes = [basis.unknowns(term) if member or term.own else 0 for term in TERMS.values()]
         edges = (start + np.cumsum([0, *sizes])).tolist()
-        columns.append(MemberColumns(*map(slice, edges, edges[1:])))
+        columns.append(MemberColumns(zip(TERMS, map(slice, edges, edges[1:]), strict=True)))
         start = edges[-1]
     return columns
 
 
 def unknowns_of(bases: Sequence[Basis]) -> int:
-    return columns_of(bases)[-1].cross.stop
+    return columns_of(bases)[-1].all.stop

@@ -11,6 +11,7 @@ from mqdist.estimation.regression.basis import Basis
 from mqdist.estimation.regression.simd import STRIDE, convolve, multiply
 from mqdist.model.compiled import compiled
 from mqdist.schema.arrays import Array
+from mqdist.schema.terms import TERMS
 
 # The rows that `filter_days` gives each day, ahead of the filters of the basis.
 PRESENT, RETURN, VARIANCE, SURPRISE, RECENT = range(5)
@@ -27,20 +28,26 @@ def recent_weights(lags: int) -> Array:
 
 
 class Filters(NamedTuple):
-    """A basis as compiled code reads it: recent, then hawkes, trend, leverage and cross."""
+    """A basis as compiled code reads it. Filter 0 is `recent`, and those of a product come last."""
 
     taps: Array  # (filter, lag)
     support: Array  # (filter, 2): the first non-zero tap, and how many follow from there
-    edges: Array  # where trend, leverage and cross start, and the end
-    products: Array
+    of_squares: Array  # for each filter of one asset alone: whether it takes r², rather than r
+    factors: Array  # (feature, 2): the filters whose product is a feature; the second may be −1
 
     @classmethod
     def of(cls, basis: Basis) -> Self:
-        parts = [basis.hawkes, basis.trend, basis.leverage, basis.cross]
-        taps = np.vstack([recent_weights(basis.lags), *parts]).astype(np.float32)
+        parts, of_squares, factors = [recent_weights(basis.lags)], [True], list[tuple[int, int]]()
+        for name, term in TERMS.items():
+            parts.append(functions := basis.functions[name])
+            if term.own:
+                single = [(n, -1) for n in range(len(of_squares), len(of_squares) + len(functions))]
+                factors += (len(of_squares) + basis.products).tolist() if term.squared else single
+                of_squares += [term.signal == "square"] * len(functions)
+        taps = np.vstack(parts).astype(np.float32)
         first, after = (taps != 0).argmax(1), (taps[:, ::-1] != 0).argmax(1)
         support = np.stack([first, basis.lags - first - after], axis=1)
-        return cls(taps, support, 1 + np.cumsum([len(p) for p in parts]), basis.products)
+        return cls(taps, support, np.array(of_squares), np.array(factors))
 
 
 def padded(minutes: int, lags: int) -> int:
@@ -55,9 +62,11 @@ def _filter(out: Array, at: int, signal: Array, taps: Array, support: Array, n: 
 
 
 @compiled
-def filter_days(r: Array, variance: Array, filters: Filters, rows: Array, returns: Array) -> None:
+def filter_days(
+    r: Array, variance: Array, filters: Filters, cap: float, rows: Array, returns: Array
+) -> None:
     """Fill one asset's `rows` (day, row, column) and `returns`, its days with zeros for gaps."""
-    taps, support, edges, _ = filters
+    taps, support, of_squares, _ = filters
     minutes, lags, width = r.shape[1], taps.shape[1], rows.shape[2]
     squares = np.zeros(lags + width, np.float32)
     zero, one = np.float32(0), np.float32(1)
@@ -82,15 +91,15 @@ def filter_days(r: Array, variance: Array, filters: Filters, rows: Array, return
                 run = run + 1 if given[t] == given[t] and observed[t] == observed[t] else 0
                 if t >= lags and run <= lags:
                     present[t - lags] = 0
-        for n in range(edges[2]):
-            _filter(out, (RECENT + n) * width, squares if n < edges[0] else x, taps, support, n)
+        for n in range(len(of_squares)):
+            _filter(out, (RECENT + n) * width, squares if of_squares[n] else x, taps, support, n)
         later, later_observed, recent = x[lags:], observed[lags:], out[RECENT]
         for t in range(minutes - lags):
             value = later_observed[t]
             now[t], y[t] = later[t], value if present[t] > 0 else zero
         for t in range(minutes - lags):
             pilot = np.float32(PILOT_FLOOR) + np.float32(1 - PILOT_FLOOR) * recent[t]
-            surprise[t] = y[t] / pilot - one
+            surprise[t] = min(y[t] / pilot, np.float32(cap)) - one
 
 
 @compiled
@@ -130,28 +139,23 @@ def fill_design(
     product: Array,
 ) -> None:
     """Write every feature, times `weight`, in the order of `basis.columns_of`."""
-    _, support, edges, products = filters
+    taps, support, of_squares, factors = filters
     width = len(weight)
     for t in range(width):
         design[0, t] = weight[t]
     at = width
     for member in range(len(slots)):
         rows = bank[slots[member], day, RECENT:]
-        for n in range(1, edges[0]):
-            multiply(design, at, rows, n * width, weight, 0, width)
+        for n in range(len(factors)):
+            multiply(design, at, rows, factors[n, 0] * width, weight, 0, width)
+            if factors[n, 1] >= 0:
+                multiply(design, at, rows, factors[n, 1] * width, design, at, width)
             at += width
-        for n in range(len(products)):
-            multiply(design, at, rows, (edges[0] + products[n, 0]) * width, weight, 0, width)
-            multiply(design, at, rows, (edges[0] + products[n, 1]) * width, design, at, width)
-            at += width
-        for n in range(edges[1], edges[2]):
-            multiply(design, at, rows, n * width, weight, 0, width)
-            at += width
-        if member and edges[3] > edges[2]:
+        if member and len(taps) > len(of_squares):
             own, other = returns[slots[0], day], returns[slots[member], day]
             for t in range(len(product)):
                 product[t] = own[t] * other[t]
-            for n in range(edges[2], edges[3]):
+            for n in range(len(of_squares), len(taps)):
                 _filter(design, at, product, member_taps[member], support, n)
                 multiply(design, at, design, at, weight, 0, width)
                 at += width

@@ -1,6 +1,7 @@
 """From coefficients and their covariance to kernels, standard errors and tests of no effect."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,8 +10,29 @@ from mqdist.estimation.regression import gram
 from mqdist.estimation.regression.basis import Basis, MemberColumns, columns_of
 from mqdist.estimation.regression.moments import Moments
 from mqdist.model.contract import OK, Estimate
-from mqdist.model.kernels import summarise, trend_template
+from mqdist.model.kernels import excess, summarise
 from mqdist.schema.arrays import Array
+from mqdist.schema.terms import COVARIANCE, HAWKES, TERMS, ZUMBACH, Names, Term
+
+
+class Reading(NamedTuple):
+    """How one term of one member is read from the coefficients in `columns`."""
+
+    columns: slice
+    by_lag: Array  # (coefficient, lag); for the Zumbach term, no lags
+    strength: Array  # (coefficient, 1)
+    shapes: Array  # (coefficient, shape): all are zero if there is no effect
+
+
+def reading_of(term: Term, basis: Basis, columns: MemberColumns) -> Reading:
+    part = columns[term.name]
+    if term.squared:  # Σk² is positive even for noise, so the test is on the entries of K
+        weights = basis.trend_weights[:, None]
+        return Reading(part, weights[:, :0], weights, np.eye(len(weights)))
+    by_lag = functions = basis.functions[term.name][: part.stop - part.start]
+    if term is HAWKES:
+        part, by_lag = columns.quadratic, basis.diagonal
+    return Reading(part, by_lag, by_lag.sum(1, keepdims=True), by_lag[:, functions.argmax(1)])
 
 
 def describe(
@@ -29,28 +51,50 @@ def describe(
             _member(theta, covariance, basis, part, freedom)
             for basis, part in zip(bases, columns, strict=True)
         ]
-    estimate = {name: np.stack([m[name] for m in members], axis=1) for name in members[0]}
-    means = moments.member_means()
+        estimate = {name: np.stack([m[name] for m in members], axis=1) for name in members[0]}
+        estimate |= moments.member_means()
+        totals = strength_maps((HAWKES, COVARIANCE), bases)
+        sums_covariance = totals @ covariance @ totals.T
+        estimate |= excess("phi_cross_excess", theta @ totals.T, sums_covariance, estimate)
+        cap_loss = moments.scalar(gram.CUT) / moments.scalar(gram.KEPT)
 
-    sums = np.zeros((2, len(bases), theta.shape[1]))
-    for member, (basis, part) in enumerate(zip(bases, columns, strict=True)):
-        sums[0, member, part.quadratic] = basis.diagonal.sum(1)
-        sums[1, member, part.cross] = basis.cross.sum(1) if member else 0
     # The regression's constant is the baseline less C Σφ×.
-    baseline = np.eye(theta.shape[1])[0] + np.nan_to_num(means["covariance"]) @ sums[1]
-    totals = sums.reshape(-1, theta.shape[1])
-
-    estimate |= means
-    for values in estimate.values():
-        values[status != OK] = np.nan
+    centring = np.nan_to_num(estimate["covariance"]) @ totals[len(bases) :]
+    baseline = np.eye(theta.shape[1])[0] + centring
+    if (status != OK).any():
+        for values in estimate.values():
+            values[status != OK] = np.nan
     fitted = np.where(status[:, 0] == OK, 1, np.nan)
     return estimate | {
         "baseline": fitted * (baseline * theta).sum(1),
         "baseline_se": fitted * _errors(baseline[..., None], covariance)[:, 0],
-        "sums_covariance": totals @ covariance @ totals.T,
+        "sums_covariance": sums_covariance,
         "days": moments.scalar(gram.DAYS).astype(np.int32),
+        "capped_minutes": moments.scalar(gram.CAPPED).astype(np.int32),
+        "cap_loss": cap_loss,
         "status": status,
     }
+
+
+def strength_maps(terms: Sequence[Term], bases: Sequence[Basis]) -> Array:
+    """(each term's members, unknown): what each coefficient adds to each strength."""
+    columns = columns_of(bases)
+    maps = np.zeros((len(terms), len(bases), columns[-1].all.stop))
+    for row, term in zip(maps, terms, strict=True):
+        for member, basis in enumerate(bases):
+            reading = reading_of(term, basis, columns[member])
+            row[member, reading.columns] = reading.strength[:, 0]
+    return maps.reshape(-1, maps.shape[-1])
+
+
+def read(
+    names: Names, reading: Reading, theta: Array, covariance: Array, freedom: Array
+) -> Estimate:
+    """A term's strength, its error, and the p-value of no effect."""
+    theta, covariance = theta[:, reading.columns], covariance[:, reading.columns, reading.columns]
+    value, error = (theta @ reading.strength)[:, 0], _errors(reading.strength, covariance)[:, 0]
+    p = _no_effect(value / error, theta, covariance, reading.shapes, freedom)
+    return dict(zip(names, (value, error, p), strict=True))
 
 
 def _errors(maps: Array, covariance: Array) -> Array:
@@ -62,41 +106,27 @@ def _errors(maps: Array, covariance: Array) -> Array:
 def _member(
     theta: Array, covariance: Array, basis: Basis, columns: MemberColumns, freedom: Array
 ) -> Estimate:
-    def test(part: slice, main: Array, shapes: Array) -> Array:
-        return _no_effect(theta[:, part], covariance[:, part, part], main, shapes, freedom)
+    found: Estimate = {}
+    for term in TERMS.values():
+        part, by_lag, *_ = reading = reading_of(term, basis, columns)
+        found |= read(term.strength(), reading, theta, covariance, freedom)
+        if not term.squared:
+            found[term.kernel] = theta[:, part] @ by_lag
+            found[f"{term.kernel}_se"] = _errors(by_lag, covariance[:, part, part])
 
-    lags, products = np.arange(basis.lags), columns.products
-    cross = basis.cross[: columns.cross.stop - columns.cross.start]
+    lags, products = np.arange(basis.lags), columns[ZUMBACH.name]
     K = basis.trend.T @ np.tensordot(theta[:, products], basis.product_matrices, 1) @ basis.trend
     K = (K + K.swapaxes(1, 2)) / 2
-    K[:, lags, lags] = theta[:, columns.quadratic] @ basis.diagonal
-    found = summarise(
-        K, theta[:, columns.leverage] @ basis.leverage, theta[:, columns.cross] @ cross
-    )
-
-    for name, part, maps, functions in (
-        ("phi", columns.quadratic, basis.diagonal, basis.hawkes),
-        ("leverage", columns.leverage, basis.leverage, basis.leverage),
-        ("phi_cross", columns.cross, cross, cross),
-    ):
-        total = maps.sum(1, keepdims=True)
-        errors = _errors(np.hstack([maps, total]), covariance[:, part, part])
-        found[f"{name}_se"], found[f"{name}_sum_se"] = errors[:, :-1], errors[:, -1]
-        found[f"{name}_p"] = test(part, total, maps[:, functions.argmax(1)])
-
-    within = covariance[:, products, products]
-    found["K_se"] = _quadratic_errors(basis, within)
+    K[:, lags, lags] = found["phi"]
+    found |= summarise(K)
+    among = covariance[:, products, products]
+    found["K_se"] = _quadratic_errors(basis, among)
     found["K_se"][:, lags, lags] = found["phi_se"]
     k = found["k"]
     slope = _rank_one_slope(basis, K, k)
     maps = np.concatenate([slope, slope.sum(-1, keepdims=True), 2 * slope @ k[..., None]], -1)
-    errors = _errors(maps, within)
+    errors = _errors(maps, among)
     found["k_se"], found["k_sum_se"], found["zumbach_se"] = errors[:, :-2], *errors[:, -2:].T
-    # Σk² is positive even for noise, so the test is on the entries of K, which are not.
-    trend = np.tensordot(
-        basis.product_matrices, basis.trend @ trend_template(basis.lags) @ basis.trend.T
-    )
-    found["zumbach_p"] = test(products, trend[:, None], np.eye(len(trend)))
     return found
 
 
@@ -126,10 +156,9 @@ def _rank_one_slope(basis: Basis, K: Array, k: Array) -> Array:
 
 
 def _no_effect(
-    theta: Array, covariance: Array, main: Array, shapes: Array, freedom: Array
+    statistic: Array, theta: Array, covariance: Array, shapes: Array, freedom: Array
 ) -> Array:
-    """The better of a t test of the `main` effect and a Wald test of `shapes`, Šidák-corrected."""
-    statistic = (theta @ main / _errors(main, covariance))[:, 0]
+    """The better of a t test of the strength and a Wald test of `shapes`, Šidák-corrected."""
     p = 2 * special.stdtr(freedom, -np.abs(statistic))
     size = shapes.shape[1]
     spare = freedom - size + 1

@@ -1,7 +1,7 @@
 """A block's contribution to the normal equations, and the sums unpacked."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
@@ -12,7 +12,7 @@ from mqdist.estimation.regression.basis import Basis, unknowns_of
 from mqdist.estimation.regression.features import RECENT, Filters, filter_days, padded
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
 from mqdist.estimation.regression.scoring import PILOT
-from mqdist.estimation.regression.simd import aligned
+from mqdist.estimation.regression.simd import LANES, aligned
 from mqdist.model.contract import Block, Equations
 from mqdist.schema.arrays import Array
 
@@ -22,8 +22,9 @@ def _matrix_size(unknowns: int) -> int:
     return packed_size(unknowns + 1)
 
 
-def sums_size(unknowns: int, members: int) -> int:
-    return 2 * _matrix_size(unknowns) + gram.SCALARS + gram.MEMBER_SUMS * members
+def sums_size(unknowns: int, members: int, within: bool) -> int:
+    matrices = 4 if within else 2
+    return matrices * _matrix_size(unknowns) + gram.SCALARS + gram.MEMBER_SUMS * members
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,20 @@ class Contribution:
 
     equations: Equations
     bases: Sequence[Sequence[Basis]]
+    cap: float = np.inf
     theta: Array | None = None
     dof: Array | None = None
 
-    def __call__(self, block: Block) -> Array:
+    @property
+    def within(self) -> bool:
+        """Only cross effects are read with a baseline for each day, and only from the pilot."""
+        return self.equations.shape[1] > 1 and self.theta is None
+
+    def unpack(self, sums: Array) -> "Moments":
+        return Moments(sums, unknowns_of(self.bases[0]), self.within)
+
+    def __call__(self, block: Block, scored: Callable[[int, Array], None] | None = None) -> Array:
+        """`scored` is shown each equation's number, and its scores as (kind, row, day)."""
         count, members = self.equations.shape
         unknowns, lags = unknowns_of(self.bases[0]), self.bases[0][0].lags
         theta = np.zeros((count, unknowns)) if self.theta is None else self.theta
@@ -54,22 +65,21 @@ class Contribution:
         slot_of = {asset: slot for slot, asset in enumerate(sources, members)}
         filters_of = cache(Filters.of)
         first = filters_of(self.bases[0][0])
-        bank = aligned(members + len(sources), days, RECENT + first.edges[2], width)
+        bank = aligned(members + len(sources), days, RECENT + len(first.of_squares), width)
         returns = aligned(len(bank), days, lags + width)
-        design, daily = (
-            aligned(whole_tiles(unknowns + 1), width),
-            aligned(days, _matrix_size(unknowns)),
-        )
+        design = aligned(whole_tiles(unknowns + 1), width)
+        daily = aligned(days, _matrix_size(unknowns))
+        scores = aligned(1 + self.within, len(design), -(-days // LANES) * LANES)
 
         def fill(slot: int, asset: int, filters: Filters) -> int:
             r = block.r[asset]
             variance = r * r if block.variance is None else block.variance[asset]
-            filter_days(r, variance, filters, bank[slot], returns[slot])
+            filter_days(r, variance, filters, float(self.cap), bank[slot], returns[slot])
             return slot
 
         for asset, slot in slot_of.items():
             fill(slot, asset, first)
-        sums = np.zeros((count, sums_size(unknowns, members)))
+        sums = np.zeros((count, sums_size(unknowns, members, self.within)))
         for n, assets in enumerate(self.equations.tolist()):
             filters = [filters_of(basis) for basis in self.bases[n]]
             slots = [
@@ -77,8 +87,10 @@ class Contribution:
                 for member, asset in enumerate(assets)
             ]
             taps = np.array([f.taps for f in filters])
-            work = (theta[n], dof[n], design, daily, sums[n])
+            work = (theta[n], dof[n], float(self.cap), design, daily, scores, sums[n])
             gram.accumulate(bank, returns, np.array(slots), filters[-1], taps, *work)
+            if scored:
+                scored(n, scores[..., :days])
         return sums
 
 
@@ -88,9 +100,20 @@ class Moments:
 
     sums: Array
     unknowns: int
+    within: bool  # whether the sums have the matrices for a baseline for each day
 
     def __getitem__(self, equations: Array | slice) -> Self:
-        return type(self)(self.sums[equations], self.unknowns)
+        return replace(self, sums=self.sums[equations])
+
+    @property
+    def entries(self) -> Array:
+        """Where entry (i, j) of [features, response] of each matrix lies in the sums."""
+        starts = _matrix_size(self.unknowns) * np.arange(4 if self.within else 2)
+        return starts[:, None, None] + positions(self.unknowns + 1)
+
+    @property
+    def scalars(self) -> Array:
+        return self.sums[:, (4 if self.within else 2) * _matrix_size(self.unknowns) :]
 
     def _take(self, entries: Array) -> Array:
         return np.take(self.sums, entries, axis=1)
@@ -98,31 +121,40 @@ class Moments:
     @property
     def matrix(self) -> Array:
         """Σ w x xᵀ, the Yule-Walker matrix."""
-        return self._take(positions(self.unknowns + 1)[:-1, :-1])
+        return self._take(self.entries[gram.GRAM, :-1, :-1])
 
     @property
     def vector(self) -> Array:
         """Σ w x σ², the right-hand side."""
-        return self._take(positions(self.unknowns + 1)[-1, :-1])
+        return self._take(self.entries[gram.GRAM, -1, :-1])
 
     @property
     def response_squares(self) -> Array:
-        return self._take(positions(self.unknowns + 1)[-1, -1])
+        return self._take(self.entries[gram.GRAM, -1, -1])
 
     @property
     def score_covariance(self) -> Array:
         """The covariance of the summed score, clustered by day. NaN without enough days."""
-        outer = self._take(_matrix_size(self.unknowns) + positions(self.unknowns + 1)[:-1, :-1])
-        freedom = self.scalar(gram.FREEDOM)
+        outer, freedom = self._take(self.entries[gram.SCORES, :-1, :-1]), self.scalar(gram.FREEDOM)
         outer *= (self.scalar(gram.DAYS) / np.where(freedom >= 1, freedom, np.nan))[:, None, None]
         return outer
 
+    def without_day_means(self) -> Self:
+        """The moments of the same regression with a baseline for each day."""
+        size, entries = _matrix_size(self.unknowns), self.entries[gram.GRAM]
+        sums = self.sums[:, gram.BETWEEN * size :].copy()
+        np.subtract(self.sums[:, :size], sums[:, :size], out=sums[:, :size])
+        # The common constant has nothing left to explain, and is held at zero.
+        sums[:, entries[0]] = sums[:, size + entries[0]] = 0
+        sums[:, entries[0, 0]] = 1
+        return replace(self, sums=sums, within=False)
+
     def scalar(self, which: int) -> Array:
-        return self.sums[:, 2 * _matrix_size(self.unknowns) + which]
+        return self.scalars[:, which]
 
     def member_means(self) -> dict[str, Array]:
         """Plain means over the fitted minutes, as (equation, member)."""
-        sums = self.sums[:, 2 * _matrix_size(self.unknowns) + gram.SCALARS :]
+        sums = self.scalars[:, gram.SCALARS :]
         products, squares, shared, surprises = sums.reshape(len(sums), -1, gram.MEMBER_SUMS).T
         with np.errstate(invalid="ignore", divide="ignore"):
             return {

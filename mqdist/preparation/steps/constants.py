@@ -55,6 +55,9 @@ class Constants(NamedTuple):
     def fit(cls, sums: Array, settings: Preparation) -> Self:
         count, first, second, observed, pairs, lagged = sums.swapaxes(0, 1)
         profile = np.sqrt(np.where(observed > 0, observed / np.maximum(count, 1), 1))
+        if settings.seasonality == "smooth":  # the shape is out already, and only a level is left
+            level = observed.sum(1) / np.maximum(count.sum(1), 1)
+            profile[:] = np.sqrt(np.where(level > 0, level, 1))[:, None]
         n, n_pairs = np.maximum(count.sum(1), 1), np.maximum(pairs.sum(1), 1)
         mean = (first / profile).sum(1) / n
         variance = (second / profile**2).sum(1) / n - mean**2

@@ -1,4 +1,4 @@
-"""Log returns and range-based variance, under the gap and coverage rules."""
+"""Log returns and range-based variance, under the rules for gaps, flat bars and coverage."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mqdist.model.compiled import compiled
+from mqdist.preparation.steps.flat import SHORTEST, remove_flat_runs
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Preparation
 
@@ -14,6 +15,7 @@ class Raw(NamedTuple):
     r: Array  # float32 (asset, day, minute); NaN where missing, and on days that are dropped
     variance: Array | None  # None stands for r²
     coverage: Array  # (asset, day): the share of trading minutes that have a bar
+    flat: Array  # (asset, day): the bars that were left out as a flat stretch
 
 
 def price_fields(settings: Preparation) -> tuple[str, ...]:
@@ -26,13 +28,14 @@ def raw_series(
     """r = log(close / open), and σ = (high − low) / 3·open + 2·|close − open| / 3·open.
 
     A run of at most `max_gap` minutes without a bar is a run of zero returns; a longer one is
-    missing. A day is dropped below `min_coverage`, or if its price never moves. Both rules look
-    ahead within the day. `live` does not: it drops no day, and fills the start of every gap.
+    missing, as is an overlong run of flat bars. A day is dropped below `min_coverage`, or if its
+    price never moves. These rules look ahead within the day. `live` does not: it drops no day,
+    and keeps the start of every gap and flat stretch.
     """
     open_, close = prices["open"], prices["close"]
     r = np.empty(close.shape, np.float32)
     variance = None if settings.variance == "squared" else np.empty_like(r)
-    coverage = np.empty(close.shape[:2])
+    coverage, flat = np.empty(close.shape[:2]), np.zeros(close.shape[:2], np.int64)
     trading = np.array(trading, dtype=bool, order="C")
     for a in range(len(r)):  # one asset at a time stays in cache
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -42,9 +45,9 @@ def raw_series(
                 sigma = ((prices["high"][a] - prices["low"][a]) / open_[a] + 2 * abs(ratio - 1)) / 3
                 variance[a] = np.where(np.isnan(sigma), r[a] ** 2, sigma**2)
         both = r[a], r[a] if variance is None else variance[a]
-        rules = settings.max_gap, settings.min_coverage, live
-        _apply_rules(*both, close[a] == close[a], trading, *rules, coverage[a])
-    return Raw(r, variance, coverage)
+        rules = settings.max_gap, settings.min_coverage, settings.flat == "missing", live
+        _apply_rules(*both, close[a] == close[a], trading, *rules, coverage[a], flat[a])
+    return Raw(r, variance, coverage, flat)
 
 
 @compiled
@@ -55,8 +58,10 @@ def _apply_rules(
     trading: Array,
     max_gap: int,
     min_coverage: float,
+    drop_flat: bool,
     live: bool,
     coverage: Array,
+    flat: Array,
 ) -> None:
     minutes = r.shape[1]
     for day in range(len(r)):
@@ -67,11 +72,7 @@ def _apply_rules(
             bars += traded[t] & is_open[t]
             moves += (abs(x[t]) > 0) & is_open[t]
             finite += abs(x[t]) < np.inf
-        coverage[day] = bars / max(scheduled, 1)
-        if not live and (coverage[day] < min_coverage or moves == 0):
-            x[:] = np.nan
-            y[:] = np.nan
-        elif min(bars, finite) < minutes:
+        if min(bars, finite) < minutes:
             gap = 0
             for t in range(minutes):
                 gap = gap + 1 if is_open[t] and not traded[t] else 0
@@ -80,3 +81,9 @@ def _apply_rules(
                 elif gap or not is_open[t] or not abs(x[t]) < np.inf:
                     for u in range(t - max_gap if gap == max_gap + 1 and not live else t, t + 1):
                         x[u] = y[u] = np.nan
+        if drop_flat and moves and scheduled - moves >= SHORTEST:
+            flat[day] = remove_flat_runs(x, y, traded, live)
+        coverage[day] = (bars - flat[day]) / max(scheduled, 1)
+        if not live and (coverage[day] < min_coverage or moves == 0):
+            for t in range(minutes):
+                x[t] = y[t] = np.nan

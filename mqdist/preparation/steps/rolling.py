@@ -1,7 +1,4 @@
-"""The first normalisation: each minute against the same minute of the asset's earlier days."""
-
-from copy import deepcopy
-from typing import Self
+"""The paper's seasonality: each minute against the same minute of the asset's earlier days."""
 
 import numpy as np
 
@@ -19,29 +16,15 @@ class Rolling:
 
     def __init__(self, assets: int, minutes: int, settings: Preparation) -> None:
         series = 1 if settings.variance == "squared" else 2
-        self.include_today = bool(settings.include_today)
+        self.reach, self.include_today = settings.window, bool(settings.include_today)
         self.squares = np.zeros((series, assets, settings.window, minutes), np.float32)
         self.seen = np.zeros((series, assets), np.int64)
 
-    def copy(self) -> Self:
-        return deepcopy(self)
-
-    def typical(self, squares: Array, series: int = 0) -> Array:
-        """Take in a block, and give the mean square for each of its minutes.
-
-        It is NaN until `window` usable days have passed.
-        """
-        return _advance(squares, self.squares[series], self.seen[series], self.include_today)
-
-    def normalise(self, r: Array, variance: Array | None) -> tuple[Array, Array | None]:
-        scaled = self.typical(r * r)
-        np.divide(r, np.sqrt(scaled, out=scaled), out=scaled)
-        return scaled, None if variance is None else variance / self.typical(variance, 1)
-
-
-def usable_days(r: Array) -> Array:
-    """(asset, day): the days that `Rolling` takes in."""
-    return np.asarray((r * r > 0).any(-1))
+    def expected(self, squares: Array, variance: Array | None) -> tuple[Array, Array | None]:
+        found = _advance(squares, self.squares[0], self.seen[0], self.include_today)
+        if variance is None:
+            return found, None
+        return found, _advance(variance, self.squares[1], self.seen[1], self.include_today)
 
 
 @compiled

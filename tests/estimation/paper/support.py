@@ -25,6 +25,7 @@ def block_of(r, variance=None, days=None):
 @dataclass
 class OneBlock:
     block: Block
+    pairwise: bool = False
     kept: int = 0
 
     @property
@@ -37,8 +38,11 @@ class OneBlock:
 
 
 def run(r, variance=None, equations=PAIR, *, days=None, pairwise_martingale=False, **settings):
-    total, model = OneBlock(block_of(r, variance, days)), Model(method="paper", **settings)
-    return estimate(np.array(equations), total, model, pairwise_martingale=pairwise_martingale)
+    total, model = (
+        OneBlock(block_of(r, variance, days), pairwise_martingale),
+        Model(method="paper", **settings),
+    )
+    return estimate(np.array(equations), total, model)
 
 
 def structures_of(r, variance, lags):

@@ -77,8 +77,8 @@ def test_equation_ignores_its_company_and_the_order_of_assets(r, solve, pairwise
 
 def test_only_reusable_sums_are_kept(r):
     for pairwise, kept in ((False, 1), (True, 0)):
-        total, model = OneBlock(block_of(r)), Model(method="paper", lags=2)
-        estimate(np.array([[0, 1]]), total, model, pairwise_martingale=pairwise)
+        total, model = OneBlock(block_of(r), pairwise), Model(method="paper", lags=2)
+        estimate(np.array([[0, 1]]), total, model)
         assert total.kept == kept
 
 

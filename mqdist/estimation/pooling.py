@@ -1,0 +1,55 @@
+"""One equation for all stocks of the factor layout, and one for each sector."""
+
+import numpy as np
+
+from mqdist.estimation.methods import METHODS
+from mqdist.estimation.regression.basis import Basis
+from mqdist.estimation.regression.pools import Pool
+from mqdist.estimation.weighted import from_moments
+from mqdist.model.contract import Equations, Estimate
+from mqdist.model.layout import Layout
+from mqdist.schema.arrays import Array
+from mqdist.schema.variables import ALL_STOCKS, ITSELF, SECTOR, Variable, pool_variables
+
+
+class Pools:
+    """Gathers the stocks' moments as their patches are solved. Other layouts have no pools."""
+
+    def __init__(self, layout: Layout) -> None:
+        model, self.layout = layout.model, layout
+        stocks = [
+            name for name, column in zip(layout.assets, layout.column, strict=True) if column < 0
+        ]
+        sectors = {layout.sector_of.get(name) for name in stocks}.difference(model.factors)
+        names = [ALL_STOCKS, *(sector for sector in model.sectors if sector in sectors)]
+        basis, wanted = Basis.shape_free(model), stocks and METHODS[model.method].pools
+        self._pools = {name: Pool(basis, layout.members) for name in names if wanted}
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return pool_variables(self.layout.model.has) if self._pools else {}
+
+    @property
+    def axes(self) -> dict[str, Array]:
+        drivers = [ITSELF, *self.layout.model.factors, SECTOR][: self.layout.members]
+        labels = {"pool": list(self._pools), "driver": drivers} if self._pools else {}
+        return {dim: np.array(names, object) for dim, names in labels.items()}
+
+    def add(self, equations: Equations, estimate: Estimate) -> None:
+        layout, fitted = self.layout, ~np.isnan(estimate["phi_sum"].sum(1))
+        stock = layout.column[equations[:, 0]] < 0
+        sectors = np.array([layout.sector_of.get(layout.assets[a]) for a in equations[:, 0]])
+        for name, pool in self._pools.items():
+            if (rows := stock & ((sectors == name) | (name == ALL_STOCKS))).any():
+                sums, scores = estimate["pool_sums"][rows], estimate["pool_scores"][rows]
+                pool.add(equations.shape[1], sums, scores, fitted[rows])
+
+    def solve(self) -> Estimate:
+        each = [
+            from_moments(pool.moments(), pool.bases, 0)[1] | {"stocks": np.array([pool.stocks])}
+            for pool in self._pools.values()
+        ]
+        return {
+            name: np.concatenate([found[name.removeprefix("pool_")] for found in each])
+            for name in self.variables
+        }

@@ -1,0 +1,86 @@
+"""The moments of many stocks as those of one equation, with scores that are summed by day first.
+
+Stocks share their days, so their errors are not independent. Adding their scores before squaring
+allows for that. Days are folded into a fixed number of groups, so that the sums do not grow.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mqdist.estimation.regression import gram
+from mqdist.estimation.regression.basis import Basis, unknowns_of
+from mqdist.estimation.regression.moments import Contribution, Moments, sums_size
+from mqdist.model.contract import Block, Estimate
+from mqdist.schema.arrays import Array
+
+# More than a block has days, so that none of its days share a group; and coprime with a week.
+DAY_GROUPS = 97
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """A contribution, then the folded scores of each set of equations that share sources."""
+
+    contribution: Contribution
+
+    @cached_property
+    def _sets(self) -> tuple[Array, Array]:
+        """Each set's first equation, and each equation's set."""
+        sources = self.contribution.equations[:, 1:]
+        _, first, number = np.unique(sources, axis=0, return_index=True, return_inverse=True)
+        return first, number.ravel()
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return len(self._sets[0]), DAY_GROUPS, 2, unknowns_of(self.contribution.bases[0])
+
+    def __call__(self, block: Block) -> Array:
+        folded = np.zeros(self._shape)
+        by_day = np.zeros((len(folded), *folded.shape[2:], len(block.days)))
+
+        def add(equation: int, scores: Array) -> None:
+            if np.isfinite(scores).all():  # a stock that overflows must not sink its pool
+                by_day[self._sets[1][equation]] += scores[:, : folded.shape[-1]]
+
+        sums = self.contribution(block, add)
+        folded[:, block.days % DAY_GROUPS] = np.moveaxis(by_day, -1, 1)
+        return np.concatenate([sums.ravel(), folded.ravel()])
+
+    def unpack(self, sums: Array) -> tuple[Moments, Estimate]:
+        count, split = len(self.contribution.equations), len(sums) - np.prod(self._shape)
+        moments = self.contribution.unpack(sums[:split].reshape(count, -1))
+        scores = np.zeros((count, *self._shape[1:]))
+        scores[self._sets[0]] = sums[split:].reshape(self._shape)
+        return moments, {"pool_sums": moments.sums, "pool_scores": scores}
+
+
+class Pool:
+    """Stocks added one by one. A stock with fewer sources lacks the last members' features."""
+
+    def __init__(self, basis: Basis, members: int) -> None:
+        self.bases, self.stocks, self._freedom = (basis,) * members, 0, 0.0
+        unknowns = unknowns_of(self.bases)
+        self._total = Moments(np.zeros((1, sums_size(unknowns, members, True))), unknowns, True)
+        self._scores = np.zeros((DAY_GROUPS, 2, unknowns))
+
+    def add(self, members: int, sums: Array, scores: Array, fitted: Array) -> None:
+        """`sums` and `scores` are rows of what `Pooling.unpack` gives."""
+        given = Moments(sums[fitted], unknowns_of(self.bases[:members]), True)
+        total, kept = given.sums.sum(0), np.r_[: given.unknowns, self._total.unknowns]
+        self._total.sums[0, self._total.entries[:, kept[:, None], kept]] += total[given.entries]
+        self._total.scalars[0, : given.scalars.shape[1]] += given.scalars.sum(0)
+        self._scores[..., : given.unknowns] += scores.sum(0)
+        self._freedom = max(self._freedom, given.scalar(gram.FREEDOM).max(initial=0))
+        self.stocks += len(given.sums)
+
+    def moments(self) -> Moments:
+        moments = Moments(self._total.sums.copy(), self._total.unknowns, True)
+        for kind, matrix in enumerate((gram.SCORES, gram.WITHIN_SCORES)):
+            scores = self._scores[:, kind]
+            moments.sums[0, moments.entries[matrix, :-1, :-1]] = scores.T @ scores
+        # The tests have no more degrees of freedom than there are groups of days.
+        share = min(self._freedom, DAY_GROUPS - 1) / max(moments.scalar(gram.FREEDOM)[0], 1)
+        moments.scalars[0, [gram.DAYS, gram.FREEDOM]] *= share
+        return moments

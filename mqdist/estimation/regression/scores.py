@@ -1,0 +1,103 @@
+"""Each day's score, from which the errors come, with one baseline or with one for each day."""
+
+import numpy as np
+
+from mqdist.estimation.regression.simd import LANES, TILE, multiply_add
+from mqdist.model.compiled import compiled
+from mqdist.schema.arrays import Array
+
+RIDGE = 1e-6
+
+
+@compiled
+def _first_column(i: int) -> int:
+    """Where row i of a packed matrix starts."""
+    return (i // TILE) * (i // TILE + 1) // 2 * LANES + i % TILE * TILE
+
+
+@compiled
+def day_means(daily: Array, means: Array) -> None:
+    """Write s / √n as (row, day), for each day's first column s and its first entry n.
+
+    A baseline for each day takes s sᵀ / n from that day's matrix.
+    """
+    for day in range(len(daily)):
+        n = daily[day, 0]
+        scale = np.float32(1) / np.sqrt(n) if n > 0 else np.float32(0)
+        for i in range(len(means)):
+            means[i, day] = scale * daily[day, _first_column(i)]
+
+
+@compiled
+def local_fit(packed: Array, unknowns: int, first: int, residual: Array) -> None:
+    """Write the weights (−θ, 1) of the residual, for the θ that fits this block alone.
+
+    Scores taken there need no second pass over the data, and stay valid when days are added.
+    Coefficients before `first` stay zero.
+    """
+    # Column j of the Cholesky factor is row j here, so that the inner loops run along rows.
+    size = unknowns + 1
+    upper = np.zeros((size, size + LANES))
+    for i in range(first, size):
+        start = _first_column(i)
+        for j in range(first, i + 1):
+            upper[j, i] = packed[start + j // TILE * LANES + j % TILE]
+    for j in range(first, unknowns):
+        row, length = upper[j, j:], (size - j + LANES - 1) // LANES * LANES
+        least = RIDGE * row[0] + 1e-30
+        row[0] += least
+        for n in range(first, j):
+            above = upper[n, j:]
+            weight = above[0]
+            for i in range(length):
+                row[i] -= weight * above[i]
+        root = np.sqrt(max(row[0], least))
+        for i in range(size - j):
+            row[i] /= root
+        row[0] = root
+    # The response's column is the forward solve; substitute back.
+    theta = np.zeros(size)
+    for i in range(unknowns - 1, first - 1, -1):
+        value = upper[i, unknowns]
+        for n in range(i + 1, unknowns):
+            value -= upper[i, n] * theta[n]
+        theta[i] = value / upper[i, i]
+    for i in range(len(residual)):
+        residual[i] = -theta[i] if i < unknowns else i == unknowns
+
+
+@compiled
+def remove_day_means(scores: Array, means: Array) -> None:
+    """Turn scores (row, day) into those of a residual that has lost its daily mean."""
+    for i in range(len(scores) - 1, -1, -1):  # row 0 serves the others, so goes last
+        for day in range(scores.shape[1]):
+            if means[0, day] > 0:
+                scores[i, day] -= means[i, day] * scores[0, day] / means[0, day]
+
+
+@compiled
+def daily_scores(daily: Array, residual: Array, scores: Array) -> None:
+    """Write each day's matrix times `residual`, as (row, day)."""
+    blocks = len(residual) // TILE
+    by_row = np.empty((blocks, TILE, TILE), np.float32)
+    by_column = np.empty_like(by_row)
+    for n in range(len(residual)):
+        for other in range(TILE):
+            by_row[n // TILE, n % TILE, other] = by_column[n // TILE, other, n % TILE] = residual[n]
+    across, down = np.empty_like(by_row), np.empty_like(by_row)
+    for day in range(len(daily)):
+        across[:] = 0
+        down[:] = 0
+        at = day * daily.shape[1]
+        for a in range(0, blocks * LANES, LANES):
+            for b in range(0, a + 1, LANES):
+                multiply_add(across, a, daily, at, by_column, b, LANES)
+                if b < a:
+                    multiply_add(down, b, daily, at, by_row, a, LANES)
+                at += LANES
+        for block in range(blocks):
+            for a in range(TILE):
+                value = np.float32(0)
+                for b in range(TILE):
+                    value += across[block, a, b] + down[block, b, a]
+                scores[TILE * block + a, day] = value

@@ -1,0 +1,49 @@
+"""Cross effects with a baseline for each day, which a level that assets share cannot fake.
+
+An asset's effect on itself comes out too low this way (Nickell's bias), so it is not read.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mqdist.estimation.regression import gram
+from mqdist.estimation.regression.basis import Basis, columns_of
+from mqdist.estimation.regression.inference import read, reading_of, strength_maps
+from mqdist.estimation.regression.moments import Moments
+from mqdist.estimation.regression.solve import solve
+from mqdist.model.contract import OK, Estimate
+from mqdist.model.kernels import excess
+from mqdist.schema.terms import COVARIANCE, HAWKES, TERMS
+from mqdist.schema.variables import WITHIN
+
+
+def within_days(pooled: Moments, bases: Sequence[Basis]) -> Estimate:
+    found = {name: np.full((len(pooled.sums), len(bases)), np.nan) for name in WITHIN}
+    if not pooled.within:
+        return found
+    moments, columns = pooled.without_day_means(), columns_of(bases)
+    theta, inverse, status = solve(moments, columns, 0)
+    covariance, freedom = inverse @ moments.score_covariance @ inverse, moments.scalar(gram.FREEDOM)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = moments.member_means()
+        for term in TERMS.values():
+            for member in range(1, len(bases)):
+                names = term.strength(within=True)
+                reading = reading_of(term, bases[member], columns[member])
+                for name, values in read(names, reading, theta, covariance, freedom).items():
+                    found[name][:, member] = values
+            if term.own:
+                # The reverse equation has the same features, with the two roles swapped.
+                maps = strength_maps([term], bases)
+                among = maps @ covariance @ maps.T
+                spread = np.sqrt(among.diagonal(0, 1, 2))
+                mirror = means["coupling"] * among[:, 0] / (spread * spread[:, :1])
+                found[f"{term.stem}_within_mirror"] = mirror
+        maps = strength_maps((HAWKES, COVARIANCE), bases)
+        found |= excess(
+            "phi_cross_within_excess", theta @ maps.T, maps @ covariance @ maps.T, means
+        )
+    for values in found.values():
+        values[:, 0] = values[status != OK] = np.nan
+    return found
