@@ -163,10 +163,13 @@ def _denoise(logs: Array, noise: Array, broad: Array, narrow: Array, period: int
         _blur(rest, broad, padded, curve)
         for t in range(minutes):
             curve[t] = curve[t] / wide[t] if wide[t] > 0 else zero
-        _bounded_rest(x, curve, seen, rest)
         if period > 1:
-            _add_periodic(rest, variance, seen, period, curve)
-            _bounded_rest(x, curve, seen, rest)
+            _add_periodic(x, variance, period, curve)
+        for t in range(minutes):
+            bend[t] = rest[t] = seen[t] * (x[t] - curve[t])
+        before, here, after, middle = bend, bend[1:], bend[2:], rest[1:]
+        for t in range(minutes - 2):  # the median of three, so that a spike does not spread
+            middle[t] = max(min(before[t], here[t]), min(max(before[t], here[t]), after[t]))
         _blur(rest, narrow, padded, bend)
         for t in range(minutes):
             curve[t] += _beyond(bend[t] / near[t], gain * variance[t] / near[t])
@@ -174,23 +177,16 @@ def _denoise(logs: Array, noise: Array, broad: Array, narrow: Array, period: int
 
 
 @compiled
-def _bounded_rest(x: Array, curve: Array, seen: Array, rest: Array) -> None:
-    """Bounded, so that the spike of one release does not spread to other minutes."""
-    bound = np.float32(0.5)
-    for t in range(len(x)):
-        value = seen[t] * (x[t] - curve[t])
-        rest[t] = bound if value > bound else -bound if value < -bound else value
-
-
-@compiled
-def _add_periodic(rest: Array, variance: Array, seen: Array, period: int, curve: Array) -> None:
+def _add_periodic(x: Array, variance: Array, period: int, curve: Array) -> None:
+    bound, one = np.float32(0.5), np.float32(1)  # or one release would lift its whole phase
     for phase in range(period):
         total = noise = count = np.float32(0)
-        for t in range(phase, len(rest), period):
-            if seen[t] > 0:
-                total, noise, count = total + rest[t], noise + variance[t], count + seen[t]
+        for t in range(phase, len(x), period):
+            if variance[t] < np.inf:
+                total += max(min(x[t] - curve[t], bound), -bound)
+                noise, count = noise + variance[t], count + one
         if count > 0:
-            for t in range(phase, len(rest), period):
+            for t in range(phase, len(x), period):
                 curve[t] += _beyond(total, noise) / count
 
 
