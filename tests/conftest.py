@@ -2,6 +2,9 @@ import pytest
 
 from mqdist.execution.cluster import connected
 
+# Programs that the tests start, and the drills, which need root.
+collect_ignore = ["drills", "execution/faults"]
+
 
 @pytest.fixture(scope="module")
 def client():

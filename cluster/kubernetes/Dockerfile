@@ -1,7 +1,7 @@
 # From the top of the checkout: docker build -f cluster/kubernetes/Dockerfile -t mqdist .
 FROM python:3.12-slim
 
-COPY pyproject.toml README.md /source/
+COPY pyproject.toml README.md LICENSE /source/
 COPY mqdist /source/mqdist
 RUN pip install --no-cache-dir "/source[s3,calendars]" bokeh && useradd --uid 1000 -m mqdist
 

@@ -43,7 +43,12 @@ spec:
             - name: worker
               image: *image
               command: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME)]
-              args: [--nthreads, "1", --no-dashboard, --dashboard-address, "127.0.0.1:0"]
+              args:
+                - --nthreads=1
+                # The pod's limit. Dask would otherwise divide it by the node's cores.
+                - --memory-limit=2GiB
+                - --no-dashboard
+                - --dashboard-address=127.0.0.1:0
               env: *env
               envFrom: *credentials
               volumeMounts: [*tls-mount]

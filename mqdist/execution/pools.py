@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any
 
 from mqdist.execution.admission import check_workers
 from mqdist.schema.errors import ClusterError, InputError
@@ -28,25 +28,6 @@ class Threads(ThreadPoolExecutor):
     def __init__(self, threads: int, thread_bytes: float = inf) -> None:
         super().__init__(threads, "mqdist")
         self.threads, self.thread_bytes = threads, thread_bytes
-
-
-class _Census(NamedTuple):
-    threads: int
-    thread_bytes: float  # of the worker that has least
-    paused: list[str]
-    executing: bool
-    transitions: int  # grows whenever a task changes its state
-
-
-def _census(dask_scheduler: Any) -> _Census:
-    workers = list(dask_scheduler.workers.values())
-    return _Census(
-        sum(worker.nthreads for worker in workers),
-        min((w.memory_limit / w.nthreads for w in workers if w.memory_limit), default=inf),
-        [worker.address for worker in workers if worker.status.name == "paused"],
-        any(worker.executing for worker in workers),
-        dask_scheduler.transition_counter,
-    )
 
 
 def _give_back_memory() -> None:
@@ -68,10 +49,13 @@ class Watched:
         self._awaited: dict[object, Any] = {}
         self._count()
 
-    def _count(self) -> _Census:
-        census = self.client.run_on_scheduler(_census)
-        self.threads, self.thread_bytes = census.threads, census.thread_bytes
-        return census
+    def _count(self) -> dict[str, Any]:
+        """The workers by address. The one with least memory sets the size of tasks."""
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        limits = [w["memory_limit"] / w["nthreads"] for w in workers.values() if w["memory_limit"]]
+        self.threads = sum(worker["nthreads"] for worker in workers.values())
+        self.thread_bytes = min(limits, default=inf)
+        return workers
 
     def __call__(self, graph: Any, keys: Any, **options: Any) -> Any:
         from distributed import futures_of
@@ -93,29 +77,32 @@ class Watched:
 
     def watch(self, done: threading.Event) -> None:
         staffed = moved = time.monotonic()
-        transitions = None
+        before = None
         while not done.wait(_WATCH_SECONDS):
             with suppress(Exception):  # the driver finds out by itself if the scheduler is gone
-                census, now = self._count(), time.monotonic()
+                workers, now = self._count(), time.monotonic()
                 futures = [f for group in list(self._awaited.values()) for f in list(group)]
-                if census.threads or not futures:
+                if workers or not futures:
                     staffed = now
-                stuck = census.paused and not census.executing and futures
-                if not stuck or census.transitions != transitions:
-                    moved, transitions = now, census.transitions
+                paused = [name for name, worker in workers.items() if worker["status"] == "paused"]
+                tasks = [worker["metrics"].get("task_counts", {}) for worker in workers.values()]
+                state = tasks, {future.key for future in futures}
+                busy = any(counts.get("executing") for counts in tasks)
+                if busy or state != before or not (paused and futures):
+                    moved, before = now, state
                 if now - staffed > WORKER_TIMEOUT:
                     self.failure = f"There was no worker for {WORKER_TIMEOUT} s. Start some"
                 elif now - moved > STALL_TIMEOUT:
                     self.failure = (
-                        f"The work stalled for {STALL_TIMEOUT} s, as worker {census.paused[0]} "
-                        f"paused at its memory limit ({census.thread_bytes / 2**20:.0f} MiB a "
+                        f"The work stalled for {STALL_TIMEOUT} s, as worker {paused[0]} "
+                        f"paused at its memory limit ({self.thread_bytes / 2**20:.0f} MiB a "
                         "thread). Give each thread 1 GiB or more, with --memory-limit or with "
                         "fewer workers on a host"
                     )
                 if self.failure:
                     self.client.cancel(futures)
-                elif now > moved:
-                    self.client.run(_give_back_memory, workers=census.paused, on_error="ignore")
+                elif 1 < now - moved < 2:
+                    self.client.run(_give_back_memory, workers=paused, on_error="ignore")
 
 
 @contextmanager

@@ -13,7 +13,8 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from mqdist.schema.errors import StoreError
 from mqdist.store.digest import is_sealed
-from mqdist.store.location import Location, has_folders
+from mqdist.store.location import Location
+from mqdist.store.remote import has_folders
 
 
 class ArraySpec(NamedTuple):

@@ -6,18 +6,22 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import unquote
 
-from mqdist.schema.errors import InputError, MqdistError, StoreError
+from mqdist.schema.errors import InputError, MqdistError, StoreBusyError, StoreError
+from mqdist.store import remote
 
 # A pasted secret may hold a slash, which a port and a path must not be mistaken for.
 _LOGIN = re.compile(r"(?<=://)([^/:@\s]+)(?::(?!\d+/)([^@\s]*))?@")
 _SECRET_NAME = re.compile("key|secret|token|passw|credential|connection_string|authoriz", re.I)
+
+# The remote stores that this process holds, by URL. Each one's check raises if it has lost it.
+HELD: dict[str, Callable[[], None]] = {}
 
 
 def redact(text: str) -> str:
@@ -108,10 +112,13 @@ class Location:
         return None
 
     def write(self, *parts: bytes | memoryview, durable: bool = False) -> None:
-        """Replace the file in one step. If `durable`, a power cut leaves the old or the new."""
+        """Replace the file in one step. If `durable`, a power cut leaves the old or the new.
+
+        A durable write commits something, so it also fails if another run has taken the store.
+        """
         with self.explained("write"):
             if not self.is_local:
-                return _write_remote(*self.remote(), b"".join(parts))
+                return self._write_remote(b"".join(parts), durable)
             partial = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
             partial.parent.mkdir(parents=True, exist_ok=True)
             try:
@@ -124,18 +131,25 @@ class Location:
             finally:
                 partial.unlink(missing_ok=True)
 
+    def _write_remote(self, content: bytes, durable: bool) -> None:
+        def confirmed() -> bytes:
+            self._check_held()
+            return content
+
+        if not durable:
+            remote.write(*self.remote(), content)
+        elif not remote.swap(*self.remote(), confirmed):
+            raise StoreBusyError(f"Another run replaced {self} meanwhile. Run again when it ends.")
+
+    def _check_held(self) -> None:
+        for store, check in list(HELD.items()):
+            if self.url.startswith(f"{store}/"):
+                check()
+
     def create(self, content: bytes) -> bool:
         """Write a remote file unless it exists or another writer is creating it, and say which."""
         with self.explained("create"):
-            fs, path = self.remote()
-            _make_parent(fs, path)
-            try:
-                fs.pipe_file(path, content, mode="create")
-            except Exception as error:
-                if isinstance(error, FileExistsError) or _http_status(error) in (409, 412):
-                    return False
-                raise
-        return True
+            return remote.create(*self.remote(), content)
 
     def read_json(self) -> Any:
         if (content := self.read()) is None:
@@ -161,7 +175,8 @@ class Location:
         """Delete the file or folder, if it exists."""
         with self.explained("delete"), suppress(FileNotFoundError):
             if not self.is_local:
-                _remove_remote(*self.remote())
+                self._check_held()
+                remote.remove(*self.remote())
             elif os.path.isdir(self.url):
                 # A killed run's worker may add or rename a file meanwhile, so this may take two.
                 shutil.rmtree(self.url, ignore_errors=True)
@@ -173,51 +188,3 @@ class Location:
         """Delete what the folder holds under names that match a shell pattern."""
         for name in fnmatch.filter(self.names(), pattern):
             (self / name).remove()
-
-
-def has_folders(fs: Any) -> bool:
-    """As SFTP and FTP do. fsspec's object stores, which have none, are its asynchronous ones."""
-    return not fs.async_impl
-
-
-def _make_parent(fs: Any, path: str) -> None:
-    if has_folders(fs) and not fs.isdir(parent := path.rpartition("/")[0]):
-        if "/" in parent.strip("/"):
-            _make_parent(fs, parent)
-        try:
-            fs.mkdir(parent)
-        except Exception:
-            if not fs.isdir(parent):  # or else another writer was first
-                raise
-
-
-def _write_remote(fs: Any, path: str, content: bytes) -> None:
-    """An object appears whole. A file grows as it is written, so it gets its name afterwards."""
-    if not has_folders(fs):
-        fs.pipe_file(path, content)
-        return
-    _make_parent(fs, path)
-    fs.pipe_file(partial := f"{path}.{uuid.uuid4().hex}.partial", content)
-    fs.mv(partial, path)
-
-
-def _remove_remote(fs: Any, path: str) -> None:
-    if has_folders(fs):
-        if fs.exists(path):
-            fs.rm(path, recursive=True)
-        return
-    # s3fs hides what a bulk delete was refused. Deleting the rest one by one brings the reason.
-    if len(left := fs.find(path)) > 1:
-        fs.rm(path, recursive=True)
-        left = fs.find(path)
-    for file in left:
-        with suppress(FileNotFoundError):
-            fs.rm_file(file)
-
-
-def _http_status(error: BaseException) -> Any:
-    """From botocore's error, which s3fs gives as the cause, or from Google's or Azure's."""
-    response = getattr(error.__cause__ or error, "response", None)
-    if isinstance(response, Mapping):
-        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    return getattr(error, "code", None) or getattr(error, "status_code", None)

@@ -10,7 +10,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from filelock import FileLock, Timeout
 
 from mqdist.schema.errors import StoreBusyError, StoreError
-from mqdist.store.location import Location
+from mqdist.store import remote
+from mqdist.store.location import HELD, Location
 from mqdist.store.root import is_store
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,8 @@ log = logging.getLogger(__name__)
 # A lease on object storage is abandoned once it has not been renewed for this long.
 LEASE_SECONDS = 20.0
 RELEASED = b"released"
+# The JSON files whose replacement commits bars or publishes a run.
+COMMITTING = ("bars/manifest.json", "runs.json")
 
 # Raises if the lock was lost. Writers call it just before they commit.
 Confirm = Callable[[], None]
@@ -63,15 +66,22 @@ def _file_lock(store: Location, wait: float) -> Iterator[Confirm]:
 def _lease(store: Location, wait: float) -> Iterator[Confirm]:
     """Object stores have no locks, but only one writer can create the next numbered lease."""
     leases = store / "lock"
-    number = _acquire(store, leases, time.monotonic() + wait)
-    mine, done = leases / str(number), threading.Event()
+    number, abandoned = _acquire(store, leases, time.monotonic() + wait)
+    mine, done, safe_until = leases / str(number), threading.Event(), 0.0
 
     def renew() -> None:
+        nonlocal safe_until
         beat = 0
         while not done.wait(LEASE_SECONDS / 10):
-            beat += 1
-            with suppress(StoreError):  # `confirm` notices if the lease is lost
+            beat, began = beat + 1, time.monotonic()
+            with suppress(StoreError):  # the next commit or delete notices if the lease is lost
                 mine.write(str(beat).encode())
+                confirm()
+                safe_until = began + LEASE_SECONDS / 2
+
+    def confirm_unless_fresh() -> None:
+        if time.monotonic() > safe_until:
+            confirm()
 
     def confirm() -> None:
         if _newest(leases) != number:
@@ -82,9 +92,14 @@ def _lease(store: Location, wait: float) -> Iterator[Confirm]:
 
     renewal = threading.Thread(target=renew, daemon=True)
     renewal.start()
+    HELD[store.url] = confirm_unless_fresh
     try:
+        for name in COMMITTING if abandoned else ():
+            _touch(store / name)
         yield confirm
     finally:
+        if HELD.get(store.url) is confirm_unless_fresh:
+            del HELD[store.url]
         done.set()
         renewal.join()
         with suppress(StoreError):  # an unreleased lease expires
@@ -94,12 +109,22 @@ def _lease(store: Location, wait: float) -> Iterator[Confirm]:
                     (leases / name).remove()
 
 
+def _touch(file: Location) -> None:
+    """Change the file's tag, so that a commit of the last holder that is still on its way fails."""
+    with file.explained("write"):
+        if file.read() is not None:  # if this write loses a race, that commit has arrived
+            remote.swap(*file.remote(), lambda: (file.read() or b"") + b"\n")
+
+
 def _newest(leases: Location) -> int:
     return max((int(name) for name in leases.names() if name.isdigit()), default=0)
 
 
-def _acquire(store: Location, leases: Location, deadline: float) -> int:
-    """Watch the newest lease rather than read a time from it: clocks differ between hosts."""
+def _acquire(store: Location, leases: Location, deadline: float) -> tuple[int, bool]:
+    """The new lease's number, and whether the last one was abandoned rather than released.
+
+    Watch the newest lease rather than read a time from it: clocks differ between hosts.
+    """
     seen, since = None, time.monotonic()
     while True:
         number = _newest(leases)
@@ -113,7 +138,7 @@ def _acquire(store: Location, leases: Location, deadline: float) -> int:
         if state[1] == RELEASED or time.monotonic() - since > LEASE_SECONDS:
             # After a stall, that number may be free only because later runs cleared it away.
             if (leases / str(number + 1)).create(b"0") and _newest(leases) == number + 1:
-                return number + 1
+                return number + 1, state[1] != RELEASED
             if time.monotonic() > max(deadline, since) + 2 * LEASE_SECONDS:
                 raise _busy(store)  # the server keeps reporting a rival that never appears
         time.sleep(LEASE_SECONDS / 20)

@@ -11,12 +11,17 @@ import pytest
 import yaml
 from distributed import Client
 
-from tests.execution.support import LOOPBACK, RECIPES, TONIGHT, Project, logged, started
+from tests.execution.support import (
+    LOOPBACK,
+    NO_METADATA,
+    RECIPES,
+    TONIGHT,
+    Project,
+    logged,
+    started,
+)
 
 collect_ignore_glob = [] if sys.platform == "linux" else ["test_*.py"]
-
-# No S3 client may look for credentials beyond the tests' own.
-NO_METADATA = {"AWS_EC2_METADATA_DISABLED": "true"}
 
 
 class Cluster(NamedTuple):

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+import uuid
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -23,6 +24,9 @@ import mqdist
 from mqdist.cli.main import main
 
 RECIPES = Path(__file__).parents[2] / "cluster"
+FAULTS = Path(__file__).parent / "faults"
+# No S3 client may look for credentials beyond the tests' own.
+NO_METADATA = {"AWS_EC2_METADATA_DISABLED": "true"}
 LOOPBACK = "127.0.0.1"
 PATIENCE = 300  # seconds; only a failing test waits this long
 ASSETS = ["A", "B", "C"]
@@ -51,7 +55,7 @@ def environment(**variables):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(("DASK_", "MALLOC_"))}
     return inherited | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-        "PYTHONPATH": str(Path(__file__).parent / "faults"),
+        "PYTHONPATH": str(FAULTS),
         **{name: str(value) for name, value in variables.items()},
     }
 
@@ -94,6 +98,38 @@ def logged(log, pattern, process):
     return wait_for(lambda: re.search(pattern, log.read_text()), process)[1]
 
 
+@dataclass
+class S3Server:
+    """See faults/s3_server.py."""
+
+    folder: Path
+    url: str
+
+    @classmethod
+    @contextmanager
+    def started(cls, folder, host=LOOPBACK, prefix=()):
+        server = [*prefix, sys.executable, FAULTS / "s3_server.py", host, 0, folder]
+        with started(server, folder / "s3.log", NO_METADATA) as process:
+            yield cls(
+                folder, logged(folder / "s3.log", r"Running on (http://[\d.]+:\d+)\s", process)
+            )
+
+    @contextmanager
+    def fault(self, request, **answer):
+        (self.folder / "held").write_text("")
+        rule = {"id": uuid.uuid4().hex, "request": request, **answer}
+        (self.folder / "next.json").write_text(json.dumps(rule))
+        (self.folder / "next.json").replace(self.folder / "rule.json")
+        try:
+            yield
+        finally:
+            (self.folder / "rule.json").unlink()
+
+    def held(self, process=None):
+        """The address whose request is being held, once there is one."""
+        return wait_for((self.folder / "held").read_text, process)
+
+
 class Outcome(NamedTuple):
     code: int
     out: str
@@ -128,6 +164,7 @@ class Project:
 
     def __post_init__(self):
         self.catalog, self.store = self.folder / "catalog.toml", self.folder / "store"
+        self.options = None
         self._run = ["run", self.catalog, "--summary", self.folder / "summary.json"]
 
     @classmethod
@@ -144,8 +181,17 @@ class Project:
     def configure(self, more="", store="store"):
         self.catalog.write_text(CATALOG.format(store=store) + more)
 
-    def deliver(self, days):
+    def store_at(self, url, options, more=""):
+        lines = "".join(f'{name} = "{value}"\n' for name, value in options.items())
+        self.configure(f"{more}\n[storage_options]\n{lines}", store=url)
+        self.store, self.options = url, options
+
+    def deliver(self, days, stretch=1):
+        """A `stretch` other than 1 multiplies each return, as a vendor's correction might."""
         bars = simulated()[["open", "high", "low", "close"]].isel(day=days)
+        if stretch != 1:
+            first = bars["open"].isel(minute=0, drop=True)
+            bars = first * (bars / first) ** stretch
         rows = bars.to_dataframe().reset_index().rename(columns={"asset": "symbol"})
         rows["timestamp"] = rows.pop("day") + pd.to_timedelta(600 + rows.pop("minute"), unit="min")
         rows.to_parquet(self.folder / "bars" / f"{days.start}.parquet")
@@ -153,16 +199,23 @@ class Project:
     def run(self, *options):
         return command(*self._run, *options)
 
-    def start(self, *options, **keywords):
+    def start(self, *options, prefix=(), **keywords):
         """`mqdist run` as a process of its own."""
-        return started([sys.executable, "-m", "mqdist", *self._run, *options], **keywords)
+        return started([*prefix, sys.executable, "-m", "mqdist", *self._run, *options], **keywords)
 
     @property
     def summary(self):
         return json.loads((self.folder / "summary.json").read_text())
 
     def kernels(self):
-        return mqdist.open_kernels(self.store).load(scheduler="synchronous")
+        return mqdist.open_kernels(self.store, storage_options=self.options).load(
+            scheduler="synchronous"
+        )
+
+    def bars(self):
+        return mqdist.open_bars(self.store, storage_options=self.options).load(
+            scheduler="synchronous"
+        )
 
     def files(self, pattern):
         return sorted(self.store.glob(pattern))

@@ -1,0 +1,95 @@
+"""Writing and deleting through fsspec, whose file systems differ in what they promise."""
+
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+_LOST_RACE, _NOT_IMPLEMENTED = (409, 412), 501
+
+
+def has_folders(fs: Any) -> bool:
+    """As SFTP and FTP do. fsspec's object stores, which have none, are its asynchronous ones."""
+    return not fs.async_impl
+
+
+def write(fs: Any, path: str, content: bytes) -> None:
+    """An object appears whole. A file grows as it is written, so it gets its name afterwards."""
+    if not has_folders(fs):
+        fs.pipe_file(path, content)
+        return
+    _make_parent(fs, path)
+    fs.pipe_file(partial := f"{path}.{uuid.uuid4().hex}.partial", content)
+    fs.mv(partial, path)
+
+
+def create(fs: Any, path: str, content: bytes) -> bool:
+    """False if the file exists, or another writer is creating it."""
+    _make_parent(fs, path)
+    return _won(lambda: fs.pipe_file(path, content, mode="create"))
+
+
+def swap(fs: Any, path: str, content: Callable[[], bytes]) -> bool:
+    """Write `content()`, unless another writer replaces the file after that call begins.
+
+    However late the request arrives, S3 then refuses it. Other servers take it as it comes.
+    """
+    if "s3" not in fs.protocol:
+        write(fs, path, content())
+        return True
+    try:
+        condition = {"IfMatch": fs.info(path, refresh=True)["ETag"]}
+    except FileNotFoundError:
+        condition = {"mode": "create"}
+    new = content()
+    try:
+        # A request that is repeated, because its answer was lost, is refused by its own write.
+        return _won(lambda: fs.pipe_file(path, new, **condition)) or fs.cat_file(path) == new
+    except Exception as error:
+        if _http_status(error) != _NOT_IMPLEMENTED:
+            raise
+    write(fs, path, new)
+    return True
+
+
+def remove(fs: Any, path: str) -> None:
+    if has_folders(fs):
+        if fs.exists(path):
+            fs.rm(path, recursive=True)
+        return
+    # s3fs hides what a bulk delete was refused. Deleting the rest one by one brings the reason.
+    if len(left := fs.find(path)) > 1:
+        fs.rm(path, recursive=True)
+        left = fs.find(path)
+    for file in left:
+        with suppress(FileNotFoundError):
+            fs.rm_file(file)
+
+
+def _make_parent(fs: Any, path: str) -> None:
+    if has_folders(fs) and not fs.isdir(parent := path.rpartition("/")[0]):
+        if "/" in parent.strip("/"):
+            _make_parent(fs, parent)
+        try:
+            fs.mkdir(parent)
+        except Exception:
+            if not fs.isdir(parent):  # or else another writer was first
+                raise
+
+
+def _won(conditional_write: Callable[[], object]) -> bool:
+    try:
+        conditional_write()
+    except Exception as error:
+        if isinstance(error, FileExistsError) or _http_status(error) in _LOST_RACE:
+            return False
+        raise
+    return True
+
+
+def _http_status(error: BaseException) -> Any:
+    """From botocore's error, which s3fs gives as the cause, or from Google's or Azure's."""
+    response = getattr(error.__cause__ or error, "response", None)
+    if isinstance(response, Mapping):
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return getattr(error, "code", None) or getattr(error, "status_code", None)
