@@ -9,21 +9,13 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from mqdist.cli import tables
 from mqdist.cli.quality import print_quality
 from mqdist.cli.terminal import log, shown_progress
 from mqdist.jobs.job import Job
-from mqdist.results.failures import failures
-from mqdist.results.opening import open_run
 from mqdist.schema.catalog import load_catalog
-from mqdist.schema.errors import InputError, MqdistError, StoreError
+from mqdist.schema.errors import InputError, MqdistError
 from mqdist.store.bars import BarStore
-from mqdist.store.runs import Run, Runs
-
-MOST_LISTED = 20
+from mqdist.store.bars.strays import without_strays
 
 
 def run(args: Namespace) -> int:
@@ -76,15 +68,20 @@ def _main_job(args: Namespace, summary: dict[str, Any]) -> None:
             report = job.ingest(full=args.full, until=until, to_calibrate=calibrating)
         if report:
             summary["ingest"] = report.as_dict()
-            for warning in report.warnings:
-                log.warning("%s", warning)
+        try:
+            job.check_feeds(until)
+        finally:
+            if job.work.stopped is not None:
+                summary["stopped_feeds"] = job.work.stopped
         if calibrating:
             latest, published = job.calibrate(until=until, full=args.full)
     changed = report is not None and report.changed
     if report and changed:
         print_quality(report.assets)
     if published:
-        summary |= _describe(job, latest)
+        from mqdist.cli.published import describe  # slow to import
+
+        summary |= describe(job)
         print(f"Published run {latest.name}, as of {latest.as_of}, in {job.store}")
     elif calibrating:
         print(f"Nothing new: run {latest.name}, as of {latest.as_of}, is up to date.")
@@ -97,40 +94,12 @@ def _main_job(args: Namespace, summary: dict[str, Any]) -> None:
     summary.update(outcome=outcome, seconds={k: round(v, 3) for k, v in seconds.items()})
 
 
-def _describe(job: Job, latest: Run) -> dict[str, Any]:
-    runs = Runs.open(job.store)
-    kernels = open_run(runs, latest)
-    tables.print_sums(kernels)
-    assets, cells = failures(kernels)
-    problems = [f"{name} was not fitted: {reason}" for name, reason in assets.items()]
-    problems += ["{target} from {source}: {status}".format(**cell) for cell in cells]
-    for problem in problems[:MOST_LISTED]:
-        log.warning("%s", problem)
-    if len(problems) > MOST_LISTED:
-        log.warning("%d more are listed in the run's status", len(problems) - MOST_LISTED)
-
-    earlier = [run for run in runs.all if run.settings == latest.settings and run != latest]
-    previous = Runs(job.store, tuple(earlier)).latest
-    try:
-        changes = kernels.mq.change(open_run(runs, previous)) if previous else pd.DataFrame()
-    except StoreError as error:  # the new run is published, and may be the remedy
-        log.warning("Cannot compare with the previous run: %s", error)
-        changes = pd.DataFrame()
-    return {
-        "cells_fitted": int(np.isfinite(kernels["phi_sum"].values).sum()),
-        "failed_assets": assets,
-        "failed_cells": cells[:1000],
-        "constants_refitted": job.work.refitted,
-        "sums_reused": job.work.sums_reused,
-        "sums_computed": job.work.sums_computed,
-        "previous_run": previous and previous.name,
-        "largest_changes": json.loads(changes.head(MOST_LISTED).to_json(orient="records")),
-    }
-
-
 def _backfill(args: Namespace) -> None:
+    import pandas as pd
+
     with job_of(args) as job:
-        days = pd.DatetimeIndex(BarStore.open(job.store).days)
+        bars = BarStore.open(job.store)
+        days = pd.DatetimeIndex(bars.days[without_strays(bars.days, bars.present.max(axis=0))])
         days = days[(days.date >= args.start) & (days.date <= (args.until or date.max))]
         period_ends = days[~days.to_period(args.every[0].upper()).duplicated(keep="last")]
         runs = job.backfill(period_ends.date)

@@ -43,6 +43,8 @@ def parser() -> argparse.ArgumentParser:
     backfill = command("backfill", "jobs", "Publish the kernels as of past dates.", "CATALOG")
     evaluate = command("evaluate", "evaluate", "Score forecasts against simpler models.", "CATALOG")
     plan = command("plan", "plan", "Estimate a run's time, memory and disk.", "CATALOG")
+    remove = command("remove", "remove", "Take an asset or a file out of the store.", "CATALOG")
+    restore = command("restore", "remove", "Bring back removed or replaced bars.", "CATALOG")
     runs = command("runs", "results", "List the runs of a catalog or store.", "STORE")
     report = command("report", "results", "Write an HTML page for a catalog or store.", "STORE")
     inspect = command("inspect", "results", "Show how a file is read.", "FILE")
@@ -66,6 +68,16 @@ def parser() -> argparse.ArgumentParser:
         "--split", type=_day, metavar="DATE", help="last day to fit; default: 75%% of the way"
     )
     evaluate.add_argument("--assets", nargs="+", metavar="NAME", help="default: all")
+    for flag, metavar in (("--asset", "NAME"), ("--file", "PATH")):
+        remove.add_argument(
+            flag, action="append", default=[], metavar=metavar, help="may be given several times"
+        )
+    remove.add_argument("--start", type=_day, metavar="DATE", help="remove no earlier day")
+    remove.add_argument("--until", type=_day, metavar="DATE", help="remove no later day")
+    remove.add_argument("--dry-run", action="store_true", help="only say what would go")
+    restore.add_argument(
+        "number", nargs="?", type=int, metavar="NUMBER", help="default: list what can come back"
+    )
     runs.add_argument("--json", action="store_true", help="print JSON")
     report.add_argument("--run", metavar="NAME", help="default: the latest")
     report.add_argument("-o", "--output", metavar="FILE", default="report.html")

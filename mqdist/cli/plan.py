@@ -18,7 +18,7 @@ from mqdist.store.root import is_store
 
 def run(args: Namespace) -> int:
     catalog = load_catalog(args.catalog)
-    scope = Scope.of(catalog, _bars(catalog), args.until)
+    scope = Scope.of(catalog, _bars(catalog), args.until).check_size()
     cost, moments = cost_of(scope), planned_spans(scope)[1]
     print(
         f"{len(scope.layout.assets)} assets, {cost.days:,} days: {cost.equations:,} equations "

@@ -1,15 +1,12 @@
 """The commands that only read: runs, report and inspect."""
 
 import json
-import os
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
 from mqdist.cli.terminal import print_table
-from mqdist.schema.catalog import load_catalog
-from mqdist.store.location import Location
-from mqdist.store.runs import Runs
+from mqdist.results.locating import runs_at
 
 
 def run(args: Namespace) -> int:
@@ -17,15 +14,8 @@ def run(args: Namespace) -> int:
     return 0
 
 
-def _store(given: str) -> Location:
-    if not (given.endswith(".toml") or os.path.isfile(given)):
-        return Location.of(given)
-    catalog = load_catalog(given)
-    return Location.of(catalog.store, catalog.storage_options)
-
-
 def _runs(args: Namespace) -> None:
-    runs = Runs.open(_store(args.store))
+    runs = runs_at(args.store)
     if args.json:
         print(
             json.dumps([asdict(run) | {"latest": run == runs.latest} for run in runs.all], indent=1)
@@ -33,20 +23,22 @@ def _runs(args: Namespace) -> None:
         return
     print_table(
         f"Runs in {runs.store}",
-        ["run", "as of", "layout", "method", "settings", ""],
+        ["run", "as of", "layout", "method", "settings", "catalog", ""],
         (
-            [run.name, run.as_of, run.layout, run.method, run.settings[:8], note]
+            [run.name, run.as_of, run.layout, run.method, run.settings[:8], run.catalog, note]
             for run in runs.all
             for note in ["latest" if run == runs.latest else "back-filled" * run.backfill]
         ),
-        labels=6,
+        labels=7,
     )
 
 
 def _report(args: Namespace) -> None:
     from mqdist.plots.report import report_page
 
-    Path(args.output).write_text(report_page(_store(args.store), args.run), encoding="utf-8")
+    runs = runs_at(args.store)
+    page = report_page(runs.store, runs.named(args.run).name)
+    Path(args.output).write_text(page, encoding="utf-8")
     print(f"Wrote {args.output}")
 
 

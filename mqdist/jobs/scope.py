@@ -7,16 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from mqdist.estimation.methods import checked_size
 from mqdist.model.layout import Layout
+from mqdist.results.locating import owner_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.build import build
 from mqdist.schema.catalog import Catalog
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import block_of
-from mqdist.schema.settings import Model, Preparation, identity
+from mqdist.schema.settings import Model, Preparation
 from mqdist.store.bars import BarStore
+from mqdist.store.bars.strays import without_strays
 from mqdist.store.digest import digest
+from mqdist.store.runs import Owner, Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,21 +39,36 @@ class Scope:
                 "run` or `mqdist ingest` to read them again, or restore the session."
             )
         early = bars.days <= np.datetime64(min(until or date.max, model.end or date.max))
-        traded = bars.present[:, early] > 0
-        layout = checked_size(Layout(_listed(bars, traded, model), model))
-        traded = traded[[name in layout.index for name in bars.assets]]
+        present = bars.present[:, early]
+        solid = without_strays(bars.days, present.max(axis=0, initial=0))
+        layout = Layout(_listed(bars, present[:, solid] > 0, model), model)
+        present = present[[name in layout.index for name in bars.assets]]
+        solid = without_strays(bars.days, present.max(axis=0, initial=0))
+        traded = present[:, solid] > 0
         if (longest := traded.sum(1).max(initial=0)) < (needed := window + model.min_days):
             raise InputError(
                 f"The history has {longest} days{f' until {until}' if until else ''}, and "
                 f"{needed} are needed: window = {window} to normalise, then "
                 f"min_days = {model.min_days} to fit. Add bars, or lower window in [prepare]."
             )
-        days = bars.days[: np.flatnonzero(traded.any(0))[-1] + 1]
-        if not (fitted := model.chosen_days(days)).any():
+        days = bars.days[: solid.stop]
+        if not (fitted := model.chosen_days(days) & (days >= days[solid.start])).any():
             raise InputError(
                 f"start = {model.start} is after the last usable day, {days[-1]}. Move it."
             )
         return cls(catalog, bars, layout, days, fitted)
+
+    def check_size(self) -> Self:
+        """Refuse equations that are too large. Apart from `of`, as it imports the estimators."""
+        from mqdist.estimation.methods import checked_size
+
+        checked_size(self.layout)
+        return self
+
+    def new_run(self, name: str, backfill: bool) -> Run:
+        model, (catalog, settings, family) = self.layout.model, self.owner
+        about = self.as_of, model.layout, model.method, settings, self.fingerprint
+        return Run(name, *about, backfill, catalog, family)
 
     @property
     def as_of(self) -> str:
@@ -68,15 +85,24 @@ class Scope:
         return {name: part.model_dump(mode="json") for name, part in sections.items()}
 
     @cached_property
+    def owner(self) -> Owner:
+        return owner_of(self.catalog, self.bars.location)
+
+    @property
     def settings_digest(self) -> str:
-        return digest(identity(self.catalog.session, self.preparation, self.catalog.model))[:16]
+        return self.owner.settings
 
     @cached_property
     def fingerprint(self) -> str:
-        """Changes whenever a new calibration could give another result."""
-        blocks, assets = np.unique(block_of(self.days)).tolist(), self.layout.assets
+        """Changes whenever a new calibration could give another result.
+
+        Days on which only other assets trade, such as those of another catalog, do not count.
+        """
+        assets, own = self.layout.assets, [name in self.layout.index for name in self.bars.assets]
+        days = self.days[self.bars.present[own, : len(self.days)].any(axis=0)]
+        blocks = np.unique(block_of(days)).tolist()
         content = [self.bars.digest(asset, block) for asset in assets for block in blocks]
-        trading = self.bars.trading(self.days)
+        trading = self.bars.trading(days)
         return digest(assets, content, trading, self.as_of, self.settings_digest, build())
 
 

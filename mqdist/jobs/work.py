@@ -4,6 +4,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
+
+from mqdist.store.runs import Run
 
 
 @dataclass
@@ -12,6 +15,14 @@ class Work:
     refitted: list[str] = field(default_factory=list)
     sums_reused: int = 0
     sums_computed: int = 0
+    stopped: dict[str, str] | None = None  # the last day of each stopped feed, once checked
+
+    # Of the run that was published.
+    kernels: Any = None
+    previous: Run | None = None
+    method_changes: list[str] = field(default_factory=list)
+    failed_assets: dict[str, str] = field(default_factory=dict)
+    failed_cells: list[dict[str, str]] = field(default_factory=list)
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections import defaultdict
+from datetime import date
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,11 +12,39 @@ import xarray as xr
 
 from mqdist.plots.canvas import label_dates, label_names, module, new_figure
 from mqdist.plots.findings import Listing, counted
+from mqdist.results.comparison import method_changed, method_changes
+from mqdist.store.bars import BarStore
+from mqdist.store.bars.feeds import Feeds
+from mqdist.store.bars.manifest import Manifest
+from mqdist.store.location import Location
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 EXAMPLES = 3
+
+
+def stopped_feeds(store: Location, kernels: xr.Dataset) -> list[tuple[str, str]]:
+    """A finding that lists each of the run's assets whose bars end before the others'."""
+    if (manifest := Manifest.load(store)) is None:
+        return []
+    last_day = date.fromisoformat(kernels.attrs["last_day"])
+    feeds = Feeds.of(BarStore(store, manifest), kernels["target"].values.tolist(), last_day)
+    model = json.loads(kernels.attrs["settings"])["model"]
+    factors = {*model["factors"], *model["sectors"]} if model["layout"] == "factor" else set()
+    if not (stopped := feeds.stopped(factors)):
+        return []
+    ends = (f"{'the factor ' * (name in factors)}{name} on {end}" for name, end in stopped.items())
+    text = f"Other assets have bars until {feeds.newest}, but these end earlier: {', '.join(ends)}."
+    if factors & stopped.keys():
+        text += " The assets that load on a factor are not fitted on the days after it stopped."
+    return [("Stopped feeds", text)]
+
+
+def method_change(before: xr.Dataset, kernels: xr.Dataset) -> list[tuple[str, str]]:
+    """The finding that replaces a comparison of two runs, if they were made in different ways."""
+    changes = method_changes(before.attrs, kernels.attrs)
+    return [("New method", method_changed(changes, before.attrs["last_day"]))] if changes else []
 
 
 def quality_summary(quality: xr.Dataset, min_coverage: float) -> str:
@@ -68,7 +98,7 @@ def coverage_map(quality: xr.Dataset) -> Figure:
 
 
 def failure_tables(assets: dict[str, str], cells: list[dict[str, str]]) -> list[Listing]:
-    """Of `api.failures.failures`. Cells with the same status share a row."""
+    """Of `results.failures.failures`. Cells with the same status share a row."""
     by_status = defaultdict(list)
     for cell in cells:
         by_status[cell["status"]].append(f"{cell['source']} on {cell['target']}")

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from mqdist.results import accessor  # noqa: F401  (results come with `.mq`)
+from mqdist.results.locating import runs_at
 from mqdist.store.cubes import CheckedStore, zarr_store
 from mqdist.store.digest import digest
-from mqdist.store.location import Location
 from mqdist.store.runs import Run, Runs
 
 
@@ -20,8 +20,33 @@ def open_kernels(
     *,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """The latest complete run, or a named one, lazily. It stays on that run for good."""
-    runs = Runs.open(Location.of(store, storage_options))
+    """Open a published run lazily. The dataset stays on that run, whatever is published later.
+
+    Parameters
+    ----------
+    store : str or path
+        A store, or a catalog. A catalog stands for its own runs in a store that it may share.
+    run : str, optional
+        A name from ``mqdist runs``. By default, the latest complete run.
+    storage_options : mapping, optional
+        Passed to fsspec, for a store that is a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        The kernel cubes by ``target`` and ``source``, with the accessor ``.mq``.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> process = mqdist.Process.exponential(baseline=[0.5], n_H=[[0.5]], beta=0.5)
+    >>> _ = mqdist.write_bars(mqdist.simulate(process, days=30, bars=True, seed=0), "runs")
+    >>> _ = Path("runs.toml").write_text('store = "runs"\\nprepare.window = 10\\nmodel.lags = 5')
+    >>> _ = mqdist.calibrate("runs.toml")
+    >>> mqdist.open_kernels("runs.toml")["phi"].dims
+    ('target', 'source', 'lag')
+    """
+    runs = runs_at(store, storage_options)
     return open_run(runs, runs.named(run))
 
 
@@ -31,12 +56,42 @@ def open_history(
     *,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """The runs that share the settings of the latest run, or of a named one, along `as_of`.
+    """Open the runs that share a run's catalog and settings, along ``as_of``.
 
-    Of several runs for one date, the newest counts. An asset that a run lacks is NaN there.
+    Of several runs for one date, the newest counts. What a run lacks is NaN there. The history
+    reaches back across an upgrade, where a step may come from the method and not from the market:
+    the coordinate ``mqdist_version`` shows where.
+
+    Parameters
+    ----------
+    store : str or path
+        A store, or a catalog. A catalog stands for its own runs in a store that it may share.
+    run : str, optional
+        The name of any run of the history. By default, the latest.
+    storage_options : mapping, optional
+        Passed to fsspec, for a store that is a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `open_kernels`, each with the dimension ``as_of``.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> process = mqdist.Process.exponential(baseline=[0.5], n_H=[[0.5]], beta=0.5)
+    >>> _ = mqdist.write_bars(mqdist.simulate(process, days=30, bars=True, seed=0), "days")
+    >>> _ = Path("days.toml").write_text('store = "days"\\nprepare.window = 10\\nmodel.lags = 5')
+    >>> _ = mqdist.calibrate("days.toml")
+    >>> mqdist.open_history("days.toml")["phi_sum"].dims
+    ('as_of', 'target', 'source')
     """
-    runs = Runs.open(Location.of(store, storage_options))
-    history = runs.history(runs.named(run).settings)
+    runs = runs_at(store, storage_options)
+    return history_of(runs, runs.named(run))
+
+
+def history_of(runs: Runs, run: Run) -> xr.Dataset:
+    history = runs.lineage(run)
     opened = [open_run(runs, each).chunk() for each in history]
     combined = xr.concat(
         [kernels.drop_vars("sector", errors="ignore") for kernels in opened],
@@ -47,7 +102,17 @@ def open_history(
         fill_value={n: "" for n, v in opened[-1].data_vars.items() if v.dtype.kind in "OTU"}
         | {"days": 0},
     )
-    return combined.assign_coords(run=("as_of", np.array([each.name for each in history], object)))
+    for name in ("run", "mqdist_version"):
+        combined.coords[name] = "as_of", np.array([each.attrs[name] for each in opened], object)
+    # Runs of different universes leave uneven chunks, which Zarr cannot write.
+    uneven = {name: cube for name, cube in combined.data_vars.items() if _is_uneven(cube)}
+    return combined.assign(
+        {n: c.chunk({d: max(s) for d, s in c.chunksizes.items()}) for n, c in uneven.items()}
+    )
+
+
+def _is_uneven(cube: xr.DataArray) -> bool:
+    return any(len(set(sizes[:-1])) > 1 or sizes[-1] > sizes[0] for sizes in cube.chunks or ())
 
 
 def open_run(runs: Runs, run: Run) -> xr.Dataset:

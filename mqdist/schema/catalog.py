@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import Section
@@ -24,6 +24,12 @@ class Catalog(Section):
     prepare: Preparation = Preparation()
     model: Model = Model()
     run: Upkeep = Upkeep()
+    _path: str = PrivateAttr("")
+
+    @property
+    def path(self) -> str:
+        """The file that it was read from, by which a shared store tells catalogs apart."""
+        return self._path
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -48,6 +54,7 @@ def load_catalog(path: str | os.PathLike[str]) -> Catalog:
     except ValueError as error:
         raise InputError(f"{path}: not valid UTF-8 TOML: {error}. Correct it there.") from None
     catalog = Catalog.parse(given, str(path))
+    catalog._path = os.path.abspath(path)
     folder = str(Path(path).absolute().parent)
     sources = tuple(
         source.model_copy(update={"files": _anchored(source.files, glob.escape(folder))})

@@ -34,6 +34,12 @@ class ClusterError(MqdistError):
     exit_code = 5
 
 
+class StaleDataError(MqdistError):
+    """The newest bars are older than the catalog's `max_age_days`."""
+
+    exit_code = 6
+
+
 def optional(module: str, extra: str) -> ModuleType:
     """Import a package that belongs to an optional extra."""
     try:

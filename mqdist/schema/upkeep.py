@@ -11,4 +11,5 @@ class Upkeep(Section):
     keep: int | None = Field(default=None, ge=1)
     wait: float = Field(default=0, ge=0)
     drift: float = Field(default=0.01, ge=0)
+    max_age_days: int | None = Field(default=None, ge=0)
     moments_gb: float = Field(default=4, ge=0)

@@ -5,23 +5,34 @@ import json
 import logging
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
-from typing import Self
+from functools import cache, partial
+from typing import Any, NamedTuple, Self
 
 from mqdist.schema.errors import InputError, StoreError
 from mqdist.schema.section import suggest
 from mqdist.store.location import Location
-from mqdist.store.root import require_store
+from mqdist.store.paths import is_another
+from mqdist.store.root import mark_store, require_store
 
 log = logging.getLogger(__name__)
 
 INDEX, FOLDER = "runs.json", "runs"
 # Written last into a run's folder: it marks the run as complete, and can restore the index.
 RECORD = "run.json"
+_GROUP = "zarr.json"
 _NAME = re.compile(r"\d{8}T\d{6}\.\d{3}Z")
+
+
+class Owner(NamedTuple):
+    """A catalog, as a store knows it."""
+
+    catalog: str  # its path, from the store's parent
+    settings: str
+    family: str  # the digest that release 0.1.0 gave its settings
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,19 @@ class Run:
     settings: str  # runs that share this digest share constants, moments and a history
     fingerprint: str
     backfill: bool
+    # Format 1 recorded neither.
+    catalog: str = ""
+    family: str = ""
+
+    @property
+    def owner(self) -> Owner:
+        return Owner(self.catalog, self.settings, self.family or self.settings)
+
+    def continues(self, owner: Owner) -> bool:
+        """Whether it has the owner's settings, or what release 0.1.0 made of them."""
+        return self.settings == owner.settings or (
+            not self.family and self.settings == owner.family
+        )
 
 
 @dataclass(frozen=True)
@@ -41,6 +65,7 @@ class Runs:
 
     store: Location
     all: tuple[Run, ...]
+    owner: Owner | None = None  # set if these are one catalog's runs only
 
     @classmethod
     def open(cls, store: Location) -> Self:
@@ -52,6 +77,17 @@ class Runs:
                 log.warning("%s is damaged; reading the runs' own records", store / INDEX)
         return cls(store, tuple(filter(None, _records(store).values())))
 
+    def of(self, owner: Owner) -> Self:
+        """The runs that a catalog published, and any with its settings that no other claims."""
+        foreign = cache(partial(is_another, self.store, mine=owner.catalog))
+        own = (
+            run
+            for run in self.all
+            if (run.catalog and run.catalog == owner.catalog)
+            or (run.continues(owner) and not foreign(run.catalog))
+        )
+        return replace(self, all=tuple(own), owner=owner)
+
     @property
     def latest(self) -> Run | None:
         """Back-filled runs count only if there are no others."""
@@ -59,18 +95,30 @@ class Runs:
         return published[-1] if published else None
 
     def named(self, name: str | None) -> Run:
+        whose = f" of {os.path.basename(self.owner.catalog)}" if self.owner else ""
         if self.latest is None:
-            raise StoreError(f"{self.store} has no run yet. Run `mqdist calibrate`.")
+            raise StoreError(f"{self.store} has no run{whose} yet. Run `mqdist calibrate`.")
         by_name = {run.name: run for run in self.all} | {None: self.latest}
         if name not in by_name:
             hint = suggest(str(name), [run.name for run in self.all])
-            raise InputError(f"{self.store} has no run {name!r}. {hint}")
+            raise InputError(f"{self.store} has no run {name!r}{whose}. {hint}")
         return by_name[name]
 
     def history(self, settings: str) -> list[Run]:
         """The newest run for each date among those with these settings, by date."""
-        by_date = {run.as_of: run for run in self.all if run.settings == settings}
-        return [by_date[date] for date in sorted(by_date)]
+        return _by_date(run for run in self.all if run.settings == settings)
+
+    def lineage(self, run: Run) -> list[Run]:
+        """As `history`, but of the run's own catalog, and across an upgrade."""
+        return _by_date(each for each in self.of(run.owner).all if each.continues(run.owner))
+
+    def previous(self, owner: Owner) -> Run | None:
+        """The catalog's latest run of the model that it describes now, by whatever method."""
+        alike = (run for run in self.of(owner).all if run.owner.family == owner.family)
+        return replace(self, all=tuple(alike)).latest
+
+    def attributes(self, run: Run) -> dict[str, Any] | None:
+        return ((self.folder(run) / _GROUP).read_json() or {}).get("attributes")
 
     def folder(self, run: Run) -> Location:
         return self.store / FOLDER / run.name
@@ -81,19 +129,22 @@ class Runs:
     @contextmanager
     def publishing(self, run: Run, keep: int | None) -> Iterator[Location]:
         """Yield the run's folder, and list the run once the block has filled it. Needs the lock."""
+        assert self.owner is None, "the index lists the runs of all catalogs"
         runs, folder = [*self.sweep(), run], self.folder(run)
         try:
             yield folder
             _flush(folder)
+            mark_store(self.store)
             (folder / RECORD).write_json(asdict(run))
         except BaseException:
             with suppress(StoreError):
                 _delete(folder)
             raise
-        expired = [old for old in runs if not old.backfill][: -keep if keep else 0]
+        own = replace(self, all=tuple(runs)).of(run.owner).all
+        expired = [old for old in own if not old.backfill][: -keep if keep else 0]
         if keep and run.backfill:  # it replaces an earlier back-fill of its date
             same = (True, run.settings, run.as_of)
-            expired += [old for old in runs[:-1] if (old.backfill, old.settings, old.as_of) == same]
+            expired += [old for old in own[:-1] if (old.backfill, old.settings, old.as_of) == same]
         (self.store / INDEX).write_json({"runs": [asdict(r) for r in runs if r not in expired]})
         for old in expired:
             try:
@@ -113,8 +164,18 @@ class Runs:
 def _records(store: Location, but: Collection[str] = ()) -> dict[str, Run | None]:
     """What each run's folder says that it holds, oldest first. None if it is unfinished."""
     names = [n for n in (store / FOLDER).names() if _NAME.fullmatch(n) and n not in but]
-    records = {name: (store / FOLDER / name / RECORD).read_json() for name in names}
-    return {name: record and Run(**record) for name, record in records.items()}
+    return {name: _record(store / FOLDER / name) for name in names}
+
+
+def _record(folder: Location) -> Run | None:
+    # A driver that was cut off may deliver its record after the next one has swept its folder.
+    record = (folder / RECORD).read_json()
+    return Run(**record) if record and _GROUP in folder.names() else None
+
+
+def _by_date(runs: Iterable[Run]) -> list[Run]:
+    by_date = {run.as_of: run for run in runs}
+    return [by_date[date] for date in sorted(by_date)]
 
 
 def _delete(folder: Location) -> None:

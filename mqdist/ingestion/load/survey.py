@@ -46,12 +46,20 @@ class Survey:
     news: dict[str, Match]
 
 
-def has_news(
-    store: Location, session: Session, sources: Sequence[Source], catalog: str = ""
-) -> bool:
-    """Whether `ingest` has files to read. Raises the errors that their first lines show."""
-    news = survey(store, session, sources, catalog, full=False).news
-    if news:
+def has_news(store: Location, session: Session, sources: Sequence[Source]) -> bool:
+    return unread_bytes(store, session, sources) is not None
+
+
+def unread_bytes(
+    store: Location,
+    session: Session,
+    sources: Sequence[Source],
+    catalog: str = "",
+    full: bool = False,
+) -> int | None:
+    """About how much `ingest` would read, or None. Raises the errors that first lines show."""
+    surveyed = survey(store, session, sources, catalog, full)
+    if news := surveyed.news:
         from mqdist.ingestion.calendars import require_calendar
         from mqdist.ingestion.read import glance
 
@@ -59,7 +67,13 @@ def has_news(
             require_calendar(session.calendar)
         for match in {match.rank: match for match in reversed(news.values())}.values():
             glance(match.file, match.source)
-    return bool(news)
+
+    def unread(key: str) -> int:
+        size, record = news[key].file.size, surveyed.ledger.get(key)
+        mark = record.bookmark if record and not full else None
+        return size - mark.size if mark and mark.size < size else size
+
+    return sum(map(unread, news)) if news else None
 
 
 def survey(

@@ -59,7 +59,7 @@ class _DryRunError(Exception):
 
 def remove(store: Location, selection: Selection, dry_run: bool, accept: Accept) -> Removed:
     """The caller holds the store's lock. A file is not read again until it changes."""
-    old = _manifest(store)
+    old = manifest_of(store)
     with suppress(_DryRunError), updating(store, old.session, old, _ledger(store, old)) as update:
         assets = _assets(update, selection.assets)
         if not selection.files:
@@ -96,7 +96,7 @@ def remove(store: Location, selection: Selection, dry_run: bool, accept: Accept)
 
 def restore(store: Location, number: int, accept: Accept) -> tuple[int, int]:
     """Enter a removal's rows again. How many bars that adds, and how many it changes."""
-    old = _manifest(store)
+    old = manifest_of(store)
     if (removal := next((r for r in restorable(old) if r.number == number), None)) is None:
         raise InputError(
             f"{store} has no removal {number}. It may be restored already, or over "
@@ -127,7 +127,7 @@ def restore(store: Location, number: int, accept: Accept) -> tuple[int, int]:
     return int(bars.present.sum() - BarStore(store, old).present.sum()), update.removals.replaced
 
 
-def _manifest(store: Location) -> Manifest:
+def manifest_of(store: Location) -> Manifest:
     if (manifest := Manifest.load(store)) is None:
         raise StoreError(f"There are no bars at {store}. Check the path.")
     return manifest
