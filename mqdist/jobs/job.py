@@ -126,8 +126,8 @@ def calibrate(
     >>> process = mqdist.Process.exponential(baseline=[0.5], n_H=[[0.5]], beta=0.5)
     >>> bars = mqdist.simulate(process, days=30, bars=True, start="2024-01-02", seed=0)
     >>> _ = mqdist.write_bars(bars, "store")
-    >>> _ = Path("catalog.toml").write_text('store = "store"\\nprepare.window = 10\\nmodel.lags = 5')
-    >>> mqdist.calibrate("catalog.toml", until="2024-02-09").attrs["last_day"]
+    >>> _ = Path("fit.toml").write_text('store = "store"\\nprepare.window = 10\\nmodel.lags = 5')
+    >>> mqdist.calibrate("fit.toml", until="2024-02-09").attrs["last_day"]
     '2024-02-09'
     """
     from mqdist.results.opening import open_run

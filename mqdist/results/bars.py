@@ -18,8 +18,8 @@ from mqdist.store.bars import COUNTS, FIELDS, BarStore, Tile
 from mqdist.store.digest import digest
 
 Path = str | os.PathLike[str]
-# Four blocks of trading days, so that the blocks which two chunks both read are few.
-_CHUNK_DAYS = 260
+# Two blocks of trading days. Shorter chunks would read more tiles twice.
+_CHUNK_DAYS = 130
 
 
 def open_bars(store: Path, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:

@@ -4,8 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-# What release 0.1.0 did, which had none of these keys.
-IN_FIRST_RELEASE = {"seasonality": "paper", "flat": "keep", "cap": "inf"}
+from mqdist.schema.settings import IN_FIRST_RELEASE
 
 
 def method_changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> list[str]:

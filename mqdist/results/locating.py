@@ -5,14 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from mqdist.schema.catalog import Catalog, load_catalog
-from mqdist.schema.settings import identity
+from mqdist.schema.settings import IN_FIRST_RELEASE, identity
 from mqdist.store.digest import digest
 from mqdist.store.location import Location
 from mqdist.store.paths import relative
 from mqdist.store.runs import Owner, Runs
-
-# Release 0.1.0 had no such keys, so its runs belong to a catalog whatever they say.
-_LATER_KEYS = {"seasonality", "flat", "cap"}
 
 
 def locate(
@@ -34,5 +31,6 @@ def runs_at(given: str | os.PathLike[str], options: Mapping[str, Any] | None = N
 
 def owner_of(catalog: Catalog, store: Location) -> Owner:
     settings = identity(catalog.session, catalog.prepare.for_model(catalog.model), catalog.model)
-    family = [{k: v for k, v in keys.items() if k not in _LATER_KEYS} for keys in settings]
+    # Release 0.1.0 had no such keys, so its runs belong to a catalog whatever they say.
+    family = [{k: v for k, v in keys.items() if k not in IN_FIRST_RELEASE} for keys in settings]
     return Owner(relative(store, catalog.path), digest(settings)[:16], digest(family)[:16])

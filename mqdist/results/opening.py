@@ -99,8 +99,12 @@ def history_of(runs: Runs, run: Run) -> xr.Dataset:
         data_vars="all",
         join="outer",
         combine_attrs="drop_conflicts",
-        fill_value={n: "" for n, v in opened[-1].data_vars.items() if v.dtype.kind in "OTU"}
-        | {"days": 0},
+        fill_value={
+            name: 0 if variable.dtype.kind in "iu" else ""
+            for kernels in opened
+            for name, variable in kernels.data_vars.items()
+            if variable.dtype.kind in "iuOTU"
+        },
     )
     for name in ("run", "mqdist_version"):
         combined.coords[name] = "as_of", np.array([each.attrs[name] for each in opened], object)
