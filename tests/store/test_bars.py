@@ -13,36 +13,19 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mqdist.ingestion.load import has_news, ingest
+from mqdist.ingestion.load import has_news
 from mqdist.jobs.bars import write_bars
 from mqdist.results.bars import open_bars, open_quality
 from mqdist.schema.errors import InputError, StoreBusyError, StoreError
 from mqdist.schema.session import Session, block_of
 from mqdist.schema.source import Source
 from mqdist.store.bars import BarStore
-from mqdist.store.location import Location
-from tests.ingestion.support import HOUR, NY, assert_bars, contents, make_bars, read, save
+from tests.ingestion.support import HOUR, assert_bars, contents, make_bars, read, save
+from tests.store.support import WINDOW, Project
 
-WINDOW = Session.parse(HOUR, "")
 # The first day lies in another block than the others.
 DAYS = ["2023-11-01", "2024-03-07", "2024-03-08"]
 ES, NQ = make_bars(DAYS), make_bars(DAYS, seed=1)
-
-
-class Project:
-    def __init__(self, folder):
-        self.files, self.path = folder / "files", folder / "store"
-        self.store = Location.of(self.path)
-        self.sources = [Source(files=f"{self.files}/*.csv", timezone=NY)]
-
-    def save(self, name, bars):
-        return save(bars, self.files / f"{name}.csv")
-
-    def ingest(self, session=WINDOW, **options):
-        return ingest(self.store, session, self.sources, **{"client": None, **options})
-
-    def has_news(self):
-        return has_news(self.store, WINDOW, self.sources)
 
 
 @pytest.fixture
@@ -121,8 +104,10 @@ def test_each_asset_of_an_overwritten_file_keeps_its_own_history(tmp_path):
 def test_changed_keys_cannot_reach_overwritten_versions(project):
     project.save("ES", ES[60:])
     project.ingest()
-    project.sources = [project.sources[0].model_copy(update={"asset": "SP"})]
-    assert "earlier versions" in project.ingest().warnings[0]
+    project.keys = {"asset": "SP"}
+    kept, removed = project.ingest().warnings
+    assert "earlier versions" in kept and "120 stored bars of ES" in removed
+    assert "[[source]] changed" in removed
     assert_bars(open_bars(project.path), ES[:60], "ES")
     assert_bars(open_bars(project.path), ES[60:], "SP")
 

@@ -1,0 +1,266 @@
+"""Downloads that go wrong, files that move, and files that grow."""
+
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from mqdist.ingestion.load import files
+from mqdist.ingestion.load.undo import restore
+from mqdist.jobs.bars import write_bars
+from mqdist.results.bars import open_bars, open_quality
+from mqdist.schema.errors import InputError
+from mqdist.schema.session import Session
+from mqdist.store.location import Location
+from mqdist.store.paths import relative
+from tests.ingestion.support import HOUR, PRICES, assert_bars, make_bars, read
+from tests.store.support import Project
+
+# They span two blocks.
+DAYS = pd.bdate_range("2024-01-22", periods=10).strftime("%F")
+ES, NQ = make_bars(DAYS).assign(symbol="ES"), make_bars(DAYS, seed=1).assign(symbol="NQ")
+CORRECTED = ES.assign(high=ES["high"] + (ES.index == 500))
+
+
+def stray(stamp):
+    return ES[:1].assign(timestamp=pd.Timestamp(stamp))
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path / "project")
+
+
+@pytest.fixture
+def rolling(project):
+    """The first six days of both assets are in the store alone."""
+    for rows in (slice(0, 480), slice(360, 540)):
+        project.download("all", pd.concat([ES[rows], NQ[rows]]))
+    return project
+
+
+@pytest.mark.parametrize(
+    "strays",
+    [
+        stray("1970-01-01"),
+        stray("2023-12-01 10:30"),
+        ES[70:71],
+        ES[[70 <= i <= 300 and i % 50 == 0 for i in ES.index]],
+        ES[:60],
+    ],
+    ids=["1970", "before all", "a stored minute", "scattered", "a whole old day"],
+)
+def test_stray_rows_remove_nothing(rolling, strays):
+    assert not rolling.download("all", pd.concat([ES[420:], strays, NQ[420:]])).bars_removed
+    rolling.download("all", pd.concat([ES[420:], NQ[420:]]))
+    rolling.ingest(full=True)
+    assert_bars(open_bars(rolling.path), ES, "ES")
+    assert open_quality(rolling.path).sizes["day"] == len(DAYS)
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [NQ[:0], NQ[420:421], NQ[420:500], NQ[530:540]],
+    ids=["absent", "one row", "cut", "late"],
+)
+def test_an_asset_that_a_download_lacks_keeps_its_bars(rolling, rest):
+    report = rolling.download("all", pd.concat([ES[420:], rest]))
+    assert_bars(open_bars(rolling.path), NQ[:540], "NQ")
+    assert ("NQ, which stay" in "".join(report.warnings)) == (len(rest) != 10)
+
+
+def test_a_download_of_impossible_prices_for_one_asset_removes_nothing(rolling):
+    rolling.download("all", pd.concat([ES[360:], NQ[420:].assign(close=0)]))
+    assert_bars(open_bars(rolling.path), NQ[:540], "NQ")
+
+
+def test_trades_before_a_download_that_begins_within_a_minute_stay(project):
+    stamps = pd.date_range("2024-01-22 10:00", periods=360, freq="10s")
+    trades = pd.DataFrame({"timestamp": stamps, "price": 100 + np.arange(360) / 100})
+    project.download("ES", trades[:200])
+    project.download("ES", trades[100:])
+    xr.testing.assert_equal(open_bars(project.path), read(trades, asset="ES")[0])
+
+
+@pytest.mark.parametrize("minutes", [1, 5])
+@pytest.mark.parametrize("columns", [PRICES, ["close"]], ids=["bars", "closes"])
+def test_a_removal_is_counted_explained_and_restored(project, minutes, columns):
+    session, bars = Session.parse(HOUR | {"bar_minutes": minutes}, ""), ES[["timestamp", *columns]]
+    project.save("ES", bars)
+    project.ingest(session)
+    before = open_bars(project.path).load()
+    project.save("ES", bars.drop([*range(130, 140), *range(240, 300)]))
+    report = project.ingest(session)
+    assert report.bars_removed == 70 // minutes
+    (warning,) = report.warnings
+    assert f"Removed {70 // minutes} stored bars of ES: the new version of" in warning
+    assert "30 days, `mqdist restore CATALOG 1`" in warning
+    restore(project.store, 1, None)
+    project.ingest(session, full=True)
+    xr.testing.assert_equal(open_bars(project.path)["close"], before["close"])
+    if minutes == 1:
+        xr.testing.assert_equal(open_bars(project.path), before)
+
+
+def test_bars_that_wrong_rows_make_implausible_are_restored(project):
+    project.download("ES", ES)
+    wrong = ES[70:75].assign(**{field: ES[field] * 10 for field in PRICES})
+    report = project.download("wrong", wrong)
+    assert report.bars_removed == 5 and "wrong.csv make them implausible" in report.warnings[-1]
+    restore(project.store, 1, None)
+    assert_bars(open_bars(project.path), ES)
+
+
+def test_prices_that_a_wrong_download_replaced_are_restored(rolling):
+    assert rolling.download("all", NQ[:540].assign(symbol="ES")).bars_replaced == 540
+    restore(rolling.store, 1, None)
+    assert_bars(open_bars(rolling.path), ES[:540], "ES")
+
+
+def test_removals_expire(project, monkeypatch):
+    project.download("ES", ES)
+    project.download("ES", ES.drop(100))
+    pieces = len(list(project.path.glob("bars/pieces/*")))
+    monkeypatch.setattr("mqdist.ingestion.load.removals.RESTORABLE_DAYS", 0)
+    with pytest.raises(InputError, match="no removal 1"):
+        restore(project.store, 1, None)
+    project.ingest(full=True)
+    assert len(list(project.path.glob("bars/pieces/*"))) == pieces - 1
+
+
+def test_bars_written_as_a_grid_outlast_a_stray_row_and_an_accident(project):
+    grid = read(ES)[0]
+    write_bars(grid, project.path)
+    assert not project.download("ES", ES[70:71]).bars_removed
+    project.ingest(full=True)
+    assert_bars(open_bars(project.path), ES)
+    assert (
+        write_bars(grid.isel(day=[5]).where(grid["minute"] < 10), project.path).bars_removed == 50
+    )
+    restore(project.store, 1, None)
+    assert_bars(open_bars(project.path), ES)
+
+
+def test_a_new_session_cannot_cost_history(project):
+    project.download("ES", ES[:300])
+    late = Session.parse(HOUR | {"start": "10:30"}, "")
+    project.save("ES", ES[240:])
+    with pytest.raises(InputError, match="cannot be read again"):
+        project.ingest(late)
+    project.save("ES", ES[:300])
+    report = project.ingest(late)
+    assert report.bars_removed == 150 and "[session] changed" in report.warnings[-1]
+
+
+def test_a_rename_joins_history_that_only_the_store_has(project):
+    old, new = ES.assign(symbol="FB"), ES.assign(symbol="META")
+    project.download("first", old[:120])
+    project.download("all", old[120:300])
+    (project.files / "first.csv").unlink()
+    project.download("all", new[300:])
+    project.keys = {"rename": {"FB": "META"}}
+    project.ingest()
+    assert_bars(open_bars(project.path), ES)
+
+
+@pytest.mark.parametrize("ingested", [False, True], ids=["the same night", "later"])
+@pytest.mark.parametrize("move", ["store", "folder", "both", "copy"])
+def test_corrections_win_after_a_move(project, tmp_path, move, ingested):
+    catalog = {"catalog": str(tmp_path / "catalog.toml")}
+    project.save("ES", ES)
+    project.ingest(**catalog)
+    if move in ("store", "both"):
+        (tmp_path / "big").mkdir()
+        project.path = project.path.rename(tmp_path / "big/store")
+        assert not project.has_news()
+    if move != "store":
+        relocate = shutil.copytree if move == "copy" else shutil.move
+        project.files = relocate(project.files, project.files.with_name("data"))
+    if ingested:
+        assert not project.ingest(**catalog).changed
+    project.save("ES", CORRECTED)
+    assert project.ingest(**catalog).warnings == []
+    assert_bars(open_bars(project.path), CORRECTED)
+    assert not open_quality(project.path)["duplicates"].any()
+
+
+def test_a_renamed_file_is_the_same_file(project):
+    project.download("z", ES)
+    (project.files / "z.csv").rename(project.files / "a.csv")
+    project.ingest()
+    project.download("a", CORRECTED)
+    assert_bars(open_bars(project.path), CORRECTED)
+
+
+def test_a_deleted_file_keeps_its_precedence_when_its_folder_moves(project):
+    project.download("2024-01", ES)
+    (project.files / "2024-01.csv").unlink()
+    project.files = project.files.rename(project.files.with_name("data"))
+    project.download("2024-02", CORRECTED[480:])
+    assert_bars(open_bars(project.path), CORRECTED)
+
+
+def test_a_store_on_another_drive_names_files_by_their_whole_path(tmp_path, monkeypatch):
+    def across_drives(*_):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    monkeypatch.setattr(os.path, "relpath", across_drives)
+    assert relative(Location.of(tmp_path / "store"), "/data/ES.csv") == "/data/ES.csv"
+    project = Project(tmp_path)
+    project.download("ES", ES)
+    assert not project.has_news()
+
+
+class TestGrowth:
+    @pytest.fixture(autouse=True)
+    def _spans(self, monkeypatch):
+        self.spans, read_part = [], files._read_part
+
+        def watched(store, session, part):
+            self.spans.append(part.span)
+            return read_part(store, session, part)
+
+        monkeypatch.setattr(files, "_read_part", watched)
+        monkeypatch.setattr("mqdist.ingestion.load.growth.LEAST_BYTES", 0)
+
+    def test_only_the_end_is_read_and_lines_count_from_the_start(self, project):
+        bars = ES.assign(low=ES["low"] * (ES.index != 550))
+        sizes = []
+        for rows in (480, 540, 600):
+            sizes.append(project.save("ES", bars[:rows]).stat().st_size)
+            report = project.ingest()
+        assert self.spans == [None, tuple(sizes[:2]), tuple(sizes[1:])]
+        assert "line 552" in report.warnings[0]
+        assert_bars(open_bars(project.path), ES.drop(550))
+        assert not project.ingest(full=True).changed
+
+    def test_a_correction_of_the_same_length_is_seen(self, project):
+        project.download("ES", ES[:540])
+        project.download("ES", CORRECTED)
+        assert_bars(open_bars(project.path), CORRECTED)
+
+    def test_a_line_that_was_cut_short_is_read_again(self, project):
+        path = project.save("ES", ES.drop(columns="symbol"))
+        whole = path.read_bytes()
+        path.write_bytes(whole[: whole.index(b"\n", 9000) - 2])
+        project.ingest()
+        path.write_bytes(whole)
+        assert project.ingest().warnings == []
+        assert_bars(open_bars(project.path), ES)
+
+    def test_an_ending_of_junk_is_a_warning(self, project):
+        project.download("ES", ES)
+        with (project.files / "ES.csv").open("a") as file:
+            file.write("Downloaded at midnight\n")
+        assert "line 602" in project.ingest().warnings[0]
+
+    def test_one_more_bar_has_the_length_of_the_others(self, project):
+        session, project.keys = Session.parse(HOUR | {"bar_minutes": 5}, ""), {"label": "end"}
+        for rows in (-1, None):
+            project.save("ES", ES[::5][:-1][:rows])
+            project.ingest(session)
+        assert self.spans[-1] is not None
+        assert not project.ingest(session, full=True).changed
