@@ -147,7 +147,7 @@ def _type_name(kind: Any) -> str:
 
 
 def calls_intrinsic(function: Any) -> bool:
-    return any(isinstance(value, _Intrinsic) for value in _globals_used(function))
+    return any(isinstance(value, _Intrinsic) for value in _function_parts(function))
 
 
 def _names(code: CodeType) -> Iterator[str]:

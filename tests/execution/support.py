@@ -60,6 +60,15 @@ def environment(**variables):
     }
 
 
+def installed_copy(folder, *, edited=False):
+    """A process that starts in this folder imports the copy."""
+    shutil.copytree(Path(mqdist.__file__).parent, folder / "mqdist")
+    if edited:
+        (source,) = folder.rglob("simd.py")
+        source.write_text(source.read_text() + "NEXT_RELEASE = True\n")
+    return folder
+
+
 def family(process):
     parent = psutil.Process(process.pid)
     return [parent, *parent.children(recursive=True)]

@@ -112,9 +112,9 @@ def test_workers_that_do_not_see_the_store_are_refused(fresh, cluster, monkeypat
 
 
 def test_a_scheduler_without_workers_is_given_up_on(fresh, monkeypatch):
-    monkeypatch.setattr("mqdist.execution.cluster.WORKER_TIMEOUT", 0.2)
+    monkeypatch.setattr("mqdist.execution.pools.WORKER_TIMEOUT", 0.2)
     with LocalCluster(n_workers=0, host=LOOPBACK, dashboard_address=f"{LOOPBACK}:0") as empty:
-        assert_refused(fresh, empty.scheduler_address, "No worker joined")
+        assert_refused(fresh, empty.scheduler_address, "no worker for 0.2 s")
 
 
 def test_a_driver_without_the_certificates_is_refused(fresh, hosts, tmp_path):
@@ -174,7 +174,7 @@ def test_a_scheduler_that_dies_ends_the_run_with_5(tonight, doomed, certificates
 
 
 def test_losing_every_worker_ends_the_run_with_5(tonight, doomed, certificates, monkeypatch):
-    monkeypatch.setattr("mqdist.execution.cluster.WORKER_TIMEOUT", 1)
+    monkeypatch.setattr("mqdist.execution.pools.WORKER_TIMEOUT", 1)
     with (
         trusting(certificates),
         ThreadPoolExecutor() as pool,
@@ -203,6 +203,35 @@ def test_embedded_processes_listen_on_loopback_and_log_only_progress(fresh, clus
     xr.testing.assert_equal(fresh.kernels(), last_night.kernels())
 
 
+SMALL_JOB = """
+import sys
+from mqdist.cli.main import main
+print(main(sys.argv[1:]), "distributed" in sys.modules)
+"""
+
+
+def test_a_small_job_starts_no_process_and_no_scheduler(fresh, last_night):
+    with (
+        fresh.fault("pause", "cache/*/moments-*"),
+        started([sys.executable, "-c", SMALL_JOB, "run", fresh.catalog]) as driver,
+    ):
+        assert [fresh.paused(driver)] == family(driver)
+        fresh.resume()
+        assert finished(driver).out.endswith("0 False\n")
+    xr.testing.assert_equal(fresh.kernels(), last_night.kernels())
+
+
+@pytest.mark.parametrize("stage", ["FILE_BYTES", "CELL_MINUTES"])
+def test_a_large_stage_starts_the_embedded_cluster(fresh, monkeypatch, stage):
+    def refuse(workers, processes):
+        raise mqdist.ClusterError(f"asked for {workers=}, {processes=}")
+
+    monkeypatch.setattr(f"mqdist.execution.crew.SMALL_{stage}", 1000)
+    monkeypatch.setattr("mqdist.execution.cluster._embedded", refuse)
+    assert "workers=None, processes=True" in fresh.run().err
+    assert bool(fresh.files("bars/manifest.json")) == (stage == "CELL_MINUTES")
+
+
 UNGUARDED_SCRIPT = """
 import asyncio, sys
 import mqdist
@@ -222,7 +251,7 @@ def test_embedded_threads_need_no_main_guard_and_work_silently_in_an_event_loop(
         started([sys.executable, script, fresh.catalog]) as driver,
     ):
         assert fresh.paused(driver).pid == driver.pid
-        assert {address.ip for address in listening(family(driver))} == {LOOPBACK}
+        assert not listening(family(driver))
         fresh.resume()
         assert finished(driver) == (0, "True True\n", "")
     assert_same_kernels(fresh.kernels(), last_night.kernels())

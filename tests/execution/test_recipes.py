@@ -9,6 +9,7 @@ import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 import dask
 import jsonschema
@@ -106,6 +107,18 @@ def test_each_pod_has_a_valid_command_and_certificates(certificates):
         ):
             settings = Security().get_connection_args(role)
         assert settings["require_encryption"] is True and settings["ssl_context"]
+
+
+def test_a_worker_pod_may_use_all_of_its_memory_on_a_large_node():
+    from distributed.cli import dask_worker
+    from distributed.worker_memory import parse_memory_limit
+
+    (container,) = DASK_JOB["spec"]["cluster"]["spec"]["worker"]["spec"]["containers"]
+    given = dask_worker.main.make_context("worker", container["args"]).params
+    pod = dask.utils.parse_bytes(container["resources"]["limits"]["memory"])
+    with patch("distributed.system.MEMORY_LIMIT", pod):
+        limit = parse_memory_limit(given["memory_limit"], given["nthreads"], 16, logger=None)
+    assert limit == pod >= 2**30
 
 
 def test_the_cron_job_may_submit_the_dask_job():

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
 import pytest
@@ -12,13 +13,12 @@ import xarray as xr
 import mqdist
 from mqdist.store import lock
 from mqdist.store.location import Location, redact
-from tests.execution.conftest import NO_METADATA
 from tests.execution.support import (
-    LOOPBACK,
+    NO_METADATA,
+    S3Server,
     assert_same_kernels,
     command,
     finished,
-    logged,
     started,
 )
 
@@ -26,11 +26,14 @@ KEY, SECRET = "DUMMYKEY4TESTS", "dummy/Secret+4Tests"
 
 
 @pytest.fixture(scope="session")
-def endpoint(tmp_path_factory):
-    log = tmp_path_factory.mktemp("s3") / "server.log"
-    server = [sys.executable, "-m", "moto.server", "-H", LOOPBACK, "-p", 0]
-    with started(server, log, NO_METADATA) as process:
-        yield logged(log, r"Running on (http://[\d.]+:\d+)\s", process)
+def server(tmp_path_factory):
+    with S3Server.started(tmp_path_factory.mktemp("s3")) as server:
+        yield server
+
+
+@pytest.fixture
+def endpoint(server):
+    return server.url
 
 
 @pytest.fixture
@@ -44,11 +47,6 @@ def store(endpoint, monkeypatch):
     return Location.of(f"s3://{bucket}/store", options)
 
 
-def configure(project, url, options, more=""):
-    lines = "".join(f'{name} = "{value}"\n' for name, value in options.items())
-    project.configure(f"{more}\n[storage_options]\n{lines}", store=url)
-
-
 def assert_no_credentials(*texts):
     for text in map(str, texts):
         assert KEY not in text and "Secret" not in text
@@ -56,7 +54,7 @@ def assert_no_credentials(*texts):
 
 def test_two_nights_on_s3_match_those_on_a_disk(fresh, store, cluster):
     local = fresh.copy(fresh.folder.parent / "local")
-    configure(fresh, store.url, store.options, "run = {keep = 1, drift = 1}")
+    fresh.store_at(store.url, store.options, "run = {keep = 1, drift = 1}")
     local.configure("run = {drift = 1}")
     with fresh.start(variables=cluster.variables) as driver:
         first = finished(driver)
@@ -108,7 +106,7 @@ def test_credentials_work_and_stay_out_of_errors(fresh, store, endpoint, monkeyp
     assert_no_credentials(caught.value, given)
 
     for bucket in ("absent", "no bucket"):
-        configure(fresh, url.replace(store.url.split("/")[2], bucket), options)
+        fresh.store_at(url.replace(store.url.split("/")[2], bucket), options)
         outcome = fresh.run()
         assert outcome.code == 3 and bucket in outcome.err
         assert_no_credentials(outcome, json.dumps(fresh.summary))
@@ -145,7 +143,7 @@ def holder(store):
 
 
 def test_a_live_lease_stops_a_second_run_and_a_killed_one_expires(fresh, store, monkeypatch):
-    configure(fresh, store.url, store.options)
+    fresh.store_at(store.url, store.options)
     with holder(store) as first:
         assert first.stdout.readline() == "holding\n"
         code, _, err = fresh.run()
@@ -190,3 +188,70 @@ def test_a_run_whose_lease_was_taken_over_cannot_commit(store):
         with pytest.raises(mqdist.StoreBusyError, match="took over"):
             confirm()
     assert (store / "lock" / "2").read() == b"0"
+
+
+def refusal(code):
+    return f"<Error><Code>{code}</Code><Message>Refused by the test</Message></Error>"
+
+
+@pytest.mark.parametrize(
+    ("status", "code"), [(409, "ConditionalRequestConflict"), (412, "PreconditionFailed")]
+)
+def test_a_lost_race_for_the_lease_is_waited_out(store, server, monkeypatch, status, code):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 0.2)
+    answer = {"status": status, "body": refusal(code)}
+    with server.fault("PUT .*/lock/", times=2, **answer), lock.locked(store, wait=60) as confirm:
+        confirm()
+    with (
+        server.fault("PUT .*/lock/", **answer),
+        pytest.raises(mqdist.StoreBusyError),
+        lock.locked(store),
+    ):
+        pass
+
+
+def test_a_refused_delete_is_an_error(store, server):
+    for name in ("a", "b"):
+        (store / "cache" / name).write(b"old sums")
+    # As on AWS, a bulk delete succeeds and lists the keys that it did not delete.
+    bulk = {"POST": [200, f"<DeleteResult>{refusal('AccessDenied')}</DeleteResult>"]}
+    with server.fault(r"^DELETE|\?delete", status=403, body=refusal("AccessDenied"), methods=bulk):
+        for doomed in (store / "cache", store / "cache" / "a"):
+            with pytest.raises(mqdist.StoreError, match=r"Cannot delete .* Refused by the test"):
+                doomed.remove()
+    (store / "cache").remove()
+    assert store.names() == []
+
+
+def test_a_commit_that_arrives_after_a_takeover_is_refused(store, server, monkeypatch):
+    def stalled_run():
+        with lock.locked(store):
+            index.write_json("stalled")
+
+    (index := store / "runs.json").write_json("first")
+    with ThreadPoolExecutor() as pool:
+        with server.fault("PUT .*/runs.json", hold=True):
+            monkeypatch.setattr(lock, "LEASE_SECONDS", 3600)  # so that it never renews
+            late = pool.submit(stalled_run)
+            server.held()
+            monkeypatch.setattr(lock, "LEASE_SECONDS", 0.2)
+            with lock.locked(store, wait=60):
+                pass
+        with pytest.raises(mqdist.StoreBusyError):
+            late.result()
+    assert index.read_json() == "first"
+
+
+def test_a_run_whose_lease_was_taken_over_deletes_nothing(store):
+    (store / "file").write(b"the other run's")
+    with lock.locked(store), pytest.raises(mqdist.StoreBusyError):
+        (store / "lock" / "2").write(b"0")
+        (store / "file").remove()
+    assert (store / "file").read()
+
+
+def test_a_server_without_conditional_replacement_can_still_commit(store, server):
+    (store / "runs.json").write_json(1)
+    with server.fault("PUT .*/runs.json", times=1, status=501, body=refusal("NotImplemented")):
+        (store / "runs.json").write_json(2)
+    assert (store / "runs.json").read_json() == 2

@@ -2,7 +2,7 @@
 
 FOLDER/rule.json gives a regular expression for "METHOD /path?query", and how to answer it:
 `hold` keeps the first such request until the rule is deleted, and writes the sender to FOLDER/held;
-`status` and `body` replace the answer, `times` times or always.
+`status` and `body` replace the answer, `times` times or always; `methods` has other such pairs.
 """
 
 import io
@@ -38,8 +38,10 @@ def application(environ, respond):
     environ["wsgi.input"] = io.BytesIO(get_input_stream(environ).read())
     rule = rule_for("{REQUEST_METHOD} {PATH_INFO}?{QUERY_STRING}".format(**environ))
     if "status" in rule:
-        respond(f"{rule['status']} Fault", [("Content-Type", "application/xml")])
-        return [rule["body"].encode()]
+        usual = rule["status"], rule["body"]
+        status, body = rule.get("methods", {}).get(environ["REQUEST_METHOD"], usual)
+        respond(f"{status} Fault", [("Content-Type", "application/xml")])
+        return [body.encode()]
     if "hold" in rule:
         (folder / "held").write_text(environ["REMOTE_ADDR"])
         while rule_file.exists():
