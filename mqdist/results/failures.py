@@ -22,3 +22,15 @@ def failures(kernels: xr.Dataset) -> tuple[dict[str, str], list[dict[str, str]]]
         if targets[t] not in assets and sources[s] not in assets
     ]
     return assets, cells
+
+
+def left_out(kernels: xr.Dataset) -> dict[str, dict[str, int]]:
+    """For each asset that has any: its bars in flat stretches, and its minutes that were capped."""
+    counts = {name: kernels[name] for name in ("flat_minutes", "capped_minutes") if name in kernels}
+    # An asset's equations have nearly the same capped minutes, and the most stands for all.
+    most = {name: c.max(set(c.dims) - {"target"}).values for name, c in counts.items()}
+    found = {
+        str(asset): {name: int(values[n]) for name, values in most.items() if values[n]}
+        for n, asset in enumerate(kernels["target"].values)
+    }
+    return {asset: found for asset, found in found.items() if found}

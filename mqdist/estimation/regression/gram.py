@@ -5,6 +5,13 @@ Matrices are kept as in `packing`. Each day's is float32; days are added in floa
 
 import numpy as np
 
+from mqdist.estimation.regression.baselines import (
+    QUARTERS,
+    SHARES,
+    contrasts,
+    quarter_sums,
+    remove_baselines,
+)
 from mqdist.estimation.regression.features import (
     RETURN,
     SURPRISE,
@@ -14,7 +21,7 @@ from mqdist.estimation.regression.features import (
     pilot_weights,
     shared_minutes,
 )
-from mqdist.estimation.regression.scores import daily_scores, day_means, local_fit, remove_day_means
+from mqdist.estimation.regression.scores import daily_scores, local_fit
 from mqdist.estimation.regression.scoring import PILOT, reweigh
 from mqdist.estimation.regression.simd import LANES, TILE, gram_tile, prefetch
 from mqdist.model.compiled import compiled
@@ -52,7 +59,8 @@ def accumulate(
     gram, scalars = sums[:size], sums[2 * len(scores) * size :]
     present, weight = np.empty(width, np.float32), np.empty(width, np.float32)
     product, observed = np.empty(returns.shape[2], np.float32), np.empty(width, np.float32)
-    response = design[unknowns]
+    response, masks = design[unknowns], np.zeros((2 * QUARTERS + 1, width), np.float32)
+    quarters = np.zeros((len(daily), len(design), QUARTERS), np.float32)
     for day in range(len(daily)):
         today, minutes = daily[day], shared_minutes(bank, slots, day, present)
         if minutes == 0:
@@ -68,6 +76,8 @@ def accumulate(
         else:
             reweigh(design, theta, dof, observed, present, weight, scalars[LOG_VARIANCE:SCALARS])
         gram_of(design, today, bank, slots[:2], day + 1)
+        if len(scores) > 1:
+            quarter_sums(design, present, minutes, masks, quarters[day])
         for n in range(size):
             gram[n] += today[n]
         _member_sums(bank, slots, day, present, scalars[SCALARS:])
@@ -75,7 +85,7 @@ def accumulate(
         scalars[DAYS] += 1
     if scalars[DAYS] > 1 and scalars[MINUTES] > unknowns:
         scalars[FREEDOM] = (scalars[DAYS] - 1) * (1 - unknowns / scalars[MINUTES])
-    _over_days(daily, unknowns, scalars[FREEDOM] > 0, scores, sums, bank, slots[:0])
+    _over_days(daily, quarters, unknowns, scalars[FREEDOM] > 0, scores, sums, bank, slots[:0])
 
 
 @compiled
@@ -97,29 +107,39 @@ def _cap(variance: Array, weight: Array, cap: float, capped: Array, scalars: Arr
 
 @compiled
 def _over_days(
-    daily: Array, unknowns: int, scored: bool, scores: Array, sums: Array, bank: Array, none: Array
+    daily: Array,
+    quarters: Array,
+    unknowns: int,
+    scored: bool,
+    scores: Array,
+    sums: Array,
+    bank: Array,
+    none: Array,
 ) -> None:
     """The matrices that are sums of a product of each day's vector with itself."""
     size = daily.shape[1]
-    matrices = sums[: 2 * len(scores) * size].reshape(-1, size)
-    means, packed = np.zeros(scores.shape[1:], np.float32), np.empty(size, np.float32)
-    residual, system = np.empty(len(means), np.float32), matrices[GRAM].copy()
+    vectors = np.zeros((len(SHARES), scores.shape[1], scores.shape[2]), np.float32)
+    residual, packed = np.empty(scores.shape[1], np.float32), np.empty(size, np.float32)
+    system, between = sums[:size].copy(), sums[BETWEEN * size :]
     scores[:] = 0
-    for kind in range(len(scores)):
-        if kind:
-            day_means(daily, means)
-            gram_of(means, packed, bank, none, kind)
-            for n in range(size):
-                matrices[BETWEEN, n] = packed[n]
-                system[n] -= packed[n]
+    for within in range(len(scores)):
+        if within:
+            contrasts(quarters, vectors)
+            for v in range(len(SHARES)):
+                gram_of(vectors[v], packed, bank, none, within)
+                share = SHARES[v]
+                for n in range(size):
+                    between[n] += share * packed[n]
+                    system[n] -= share * packed[n]
         if scored:
-            local_fit(system, unknowns, kind, residual)
-            daily_scores(daily, residual, scores[kind])
-            if kind:
-                remove_day_means(scores[kind], means)
-            gram_of(scores[kind], packed, bank, none, kind)
+            local_fit(system, unknowns, within, residual)
+            daily_scores(daily, residual, scores[within])
+            if within:
+                remove_baselines(scores[within], vectors, residual)
+            gram_of(scores[within], packed, bank, none, within)
+            out = sums[(WITHIN_SCORES if within else SCORES) * size :]
             for n in range(size):
-                matrices[WITHIN_SCORES if kind else SCORES, n] = packed[n]
+                out[n] = packed[n]
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Each day's score, from which the errors come, with one baseline or with one for each day."""
+"""Each day's score, from which the errors come."""
 
 import numpy as np
 
@@ -13,19 +13,6 @@ RIDGE = 1e-6
 def _first_column(i: int) -> int:
     """Where row i of a packed matrix starts."""
     return (i // TILE) * (i // TILE + 1) // 2 * LANES + i % TILE * TILE
-
-
-@compiled
-def day_means(daily: Array, means: Array) -> None:
-    """Write s / √n as (row, day), for each day's first column s and its first entry n.
-
-    A baseline for each day takes s sᵀ / n from that day's matrix.
-    """
-    for day in range(len(daily)):
-        n = daily[day, 0]
-        scale = np.float32(1) / np.sqrt(n) if n > 0 else np.float32(0)
-        for i in range(len(means)):
-            means[i, day] = scale * daily[day, _first_column(i)]
 
 
 @compiled
@@ -64,15 +51,6 @@ def local_fit(packed: Array, unknowns: int, first: int, residual: Array) -> None
         theta[i] = value / upper[i, i]
     for i in range(len(residual)):
         residual[i] = -theta[i] if i < unknowns else i == unknowns
-
-
-@compiled
-def remove_day_means(scores: Array, means: Array) -> None:
-    """Turn scores (row, day) into those of a residual that has lost its daily mean."""
-    for i in range(len(scores) - 1, -1, -1):  # row 0 serves the others, so goes last
-        for day in range(scores.shape[1]):
-            if means[0, day] > 0:
-                scores[i, day] -= means[i, day] * scores[0, day] / means[0, day]
 
 
 @compiled

@@ -1,7 +1,4 @@
-"""Cross effects with a baseline for each day, which a level that assets share cannot fake.
-
-An asset's effect on itself comes out too low this way (Nickell's bias), so it is not read.
-"""
+"""Cross effects with a baseline for each day, which a level that assets share cannot fake."""
 
 from collections.abc import Sequence
 
