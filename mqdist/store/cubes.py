@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, MutableMapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 from mqdist.schema.errors import StoreError
 from mqdist.store.digest import is_sealed
 from mqdist.store.location import Location
-from mqdist.store.remote import has_folders
+from mqdist.store.remote import answered, has_folders
 
 
 class ArraySpec(NamedTuple):
@@ -30,7 +31,12 @@ def zarr_store(folder: Location, *, read_only: bool) -> Store:
         return LocalStore(folder.url, read_only=read_only)
     if has_folders(folder.remote()[0]):
         return MemoryStore(_Files(folder), read_only=read_only)
-    return FsspecStore.from_url(folder.url, dict(folder.options), read_only=read_only)
+    return _Objects.from_url(folder.url, dict(folder.options), read_only=read_only)
+
+
+class _Objects(FsspecStore):
+    async def set(self, key: str, value: Buffer, *options: Any) -> None:
+        await answered(partial(super().set, key, value, *options), len(value))
 
 
 class _Files(MutableMapping[str, Buffer]):

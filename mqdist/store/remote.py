@@ -1,11 +1,13 @@
 """Writing and deleting through fsspec, whose file systems differ in what they promise."""
 
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
 _LOST_RACE, _NOT_IMPLEMENTED = (409, 412), 501
+# An upload's time limit is this many seconds, and one more for every so many bytes.
+UPLOAD_SECONDS, SLOWEST_BYTES_PER_SECOND = 60.0, 1e5
 
 
 def has_folders(fs: Any) -> bool:
@@ -13,10 +15,34 @@ def has_folders(fs: Any) -> bool:
     return not fs.async_impl
 
 
+async def answered(upload: Callable[[], Awaitable[object]], size: int) -> None:
+    """Upload, and once more if there is no answer in time.
+
+    s3fs's own limits do not cover this wait, so a lost answer would hold the store for ever.
+    """
+    import asyncio
+
+    seconds = UPLOAD_SECONDS + size / SLOWEST_BYTES_PER_SECOND
+    for _ in range(2):
+        with suppress(TimeoutError):
+            await asyncio.wait_for(upload(), seconds)
+            return
+    raise ConnectionError(f"no answer in {2 * seconds:.0f} s")
+
+
+def _put(fs: Any, path: str, content: bytes, **condition: str) -> None:
+    from fsspec.asyn import sync
+
+    if has_folders(fs):
+        fs.pipe_file(path, content, **condition)
+    else:
+        sync(fs.loop, answered, lambda: fs._pipe_file(path, content, **condition), len(content))
+
+
 def write(fs: Any, path: str, content: bytes) -> None:
     """An object appears whole. A file grows as it is written, so it gets its name afterwards."""
     if not has_folders(fs):
-        fs.pipe_file(path, content)
+        _put(fs, path, content)
         return
     _make_parent(fs, path)
     fs.pipe_file(partial := f"{path}.{uuid.uuid4().hex}.partial", content)
@@ -26,7 +52,7 @@ def write(fs: Any, path: str, content: bytes) -> None:
 def create(fs: Any, path: str, content: bytes) -> bool:
     """False if the file exists, or another writer is creating it."""
     _make_parent(fs, path)
-    return _won(lambda: fs.pipe_file(path, content, mode="create"))
+    return _won(lambda: _put(fs, path, content, mode="create"))
 
 
 def swap(fs: Any, path: str, content: Callable[[], bytes]) -> bool:
@@ -44,7 +70,7 @@ def swap(fs: Any, path: str, content: Callable[[], bytes]) -> bool:
     new = content()
     try:
         # A request that is repeated, because its answer was lost, is refused by its own write.
-        return _won(lambda: fs.pipe_file(path, new, **condition)) or fs.cat_file(path) == new
+        return _won(lambda: _put(fs, path, new, **condition)) or fs.cat_file(path) == new
     except Exception as error:
         if _http_status(error) != _NOT_IMPLEMENTED:
             raise
