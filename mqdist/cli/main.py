@@ -9,7 +9,7 @@ from datetime import date
 from importlib import import_module
 from types import ModuleType
 
-from mqdist.cli import reproduce
+from mqdist.cli import init, inspect, reproduce
 from mqdist.schema.errors import InputError, MqdistError
 from mqdist.schema.version import VERSION
 
@@ -49,7 +49,8 @@ def parser() -> argparse.ArgumentParser:
     restore = command("restore", "remove", "Bring back removed or replaced bars.", "CATALOG")
     runs = command("runs", "results", "List the runs of a catalog or store.", "STORE")
     report = command("report", "results", "Write an HTML page for a catalog or store.", "STORE")
-    inspect = command("inspect", "results", "Show how a file is read.", "FILE")
+    init.add_arguments(command("init", "init", "Write a catalog for some files."))
+    inspect.add_arguments(command("inspect", "inspect", "Show how a file is read."))
     demo = command("demo", "demo", "Simulate a small universe and recover its kernels.")
     reproduce.add_arguments(command("reproduce", "reproduce", "Repeat the paper's Appendix A."))
 
@@ -83,9 +84,6 @@ def parser() -> argparse.ArgumentParser:
     runs.add_argument("--json", action="store_true", help="print JSON")
     report.add_argument("--run", metavar="NAME", help="default: the latest")
     report.add_argument("-o", "--output", metavar="FILE", default="report.html")
-    inspect.add_argument("--timezone", help="the zone of naive stamps")
-    inspect.add_argument("--label", choices=["start", "end"], help="what a stamp marks")
-    inspect.add_argument("--date-order", choices=["dmy", "mdy", "ymd"])
     demo.add_argument("--keep", metavar="FOLDER", help="keep the files, catalog and store here")
     return top
 

@@ -1,4 +1,4 @@
-"""The commands that only read: runs, report and inspect."""
+"""The commands that only read: runs and report."""
 
 import json
 from argparse import Namespace
@@ -10,7 +10,7 @@ from mqdist.results.locating import runs_at
 
 
 def run(args: Namespace) -> int:
-    {"runs": _runs, "report": _report, "inspect": _inspect}[args.command](args)
+    {"runs": _runs, "report": _report}[args.command](args)
     return 0
 
 
@@ -40,10 +40,3 @@ def _report(args: Namespace) -> None:
     page = report_page(runs.store, runs.named(args.run).name)
     Path(args.output).write_text(page, encoding="utf-8")
     print(f"Wrote {args.output}")
-
-
-def _inspect(args: Namespace) -> None:
-    from mqdist.cli.inspect import describe
-
-    stated = {key: getattr(args, key) for key in ("timezone", "label", "date_order")}
-    print(describe(args.file, **{key: value for key, value in stated.items() if value}))

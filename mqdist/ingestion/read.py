@@ -1,36 +1,50 @@
-"""The tables of a file, each with its layout and the name that its bars fall back on."""
+"""The tables of a file or frame, each with a reader of its rows."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from functools import cache
 from itertools import chain, islice, starmap
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from mqdist.ingestion.detect.layout import TableLayout, layout_of
-from mqdist.ingestion.detect.paths import asset_in, date_in
-from mqdist.ingestion.detect.time_columns import AmbiguousDatesError, sample_times
+from mqdist.ingestion.detect.layout import FoundTable, TableLayout, layout_of
+from mqdist.ingestion.detect.paths import asset_in, contract_in, date_in
+from mqdist.ingestion.detect.spelling import AmbiguousDatesError, sample_times
 from mqdist.ingestion.formats.containers import Member, members
 from mqdist.ingestion.formats.files import SourceFile, find_files, reading
+from mqdist.ingestion.formats.frames import frame_table
 from mqdist.ingestion.formats.table import Batch, NoTableError, Table
 from mqdist.ingestion.notes import Note, Notes
-from mqdist.ingestion.parse.convert import stamps_of
+from mqdist.ingestion.parse.clock import stamps_of
+from mqdist.ingestion.parse.table_reader import TableReader
 from mqdist.schema.errors import InputError
-from mqdist.schema.rows import DAY
+from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 
 
-@dataclass(frozen=True)
-class Found:
-    member: str
-    table: Table
-    layout: TableLayout
-    asset: str
+@contextmanager
+def table_readers(
+    file: SourceFile, source: Source, session: Session, notes: Notes
+) -> Iterator[Iterator[TableReader]]:
+    def reader(found: FoundTable) -> TableReader:
+        place = f"{file.name} ({found.member})" if found.member else file.name
+        return TableReader(found, source, session, place)
+
+    with tables(file, source, notes) as found:
+        yield map(reader, found)
+
+
+def frame_reader(frame: Any, source: Source, session: Session) -> TableReader:
+    if (table := frame_table(frame, source.wide)) is None:
+        raise InputError("it has no rows.")
+    found = FoundTable("", table, layout_of(table, source), "asset")
+    return TableReader(found, source, session, "data")
 
 
 @contextmanager
-def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[Found]]:
+def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[FoundTable]]:
     """Members of an archive or workbook that are no tables are passed over, unless all are."""
 
     def readable(inside: list[Member]) -> Iterator[tuple[str, Table, TableLayout]]:
@@ -39,8 +53,7 @@ def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[
             try:
                 with _within(member.name):
                     if (table := member.table()) is not None:
-                        date = date_in(member.name) or date_in(file.path)
-                        yield member.name, table, layout_of(table, source, date)
+                        yield member.name, table, _layout(table, source, file.path, member.name)
                         some = True
             except NoTableError as error:
                 skipped.append((member.name, error))
@@ -49,22 +62,42 @@ def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[
         texts = (Note(f"{name} holds no bars; passed over.", file.name) for name, _ in skipped)
         notes.add("members without bars", texts, len(skipped))
 
-    def named(member: str, table: Table, layout: TableLayout) -> Found:
-        path = file.path if alone else f"{file.path}/{member}"
-        return Found(member, table, layout, asset_in(path, source, lambda: _years(table, layout)))
+    def named(member: str, table: Table, layout: TableLayout) -> FoundTable:
+        @cache
+        def first_days() -> list[np.datetime64]:
+            times = sample_times(table, layout.stamp, layout.spelling)
+            return list(np.unique(times.astype("datetime64[ns]").astype("datetime64[D]")))
+
+        inner = f"{file.path}/{member}" if member else file.path
+        path = inner if several or source.asset_pattern else file.path
+        asset = asset_in(path, source, first_days)
+        if layout.symbols.rivals or len(layout.prices) > 1:
+            return FoundTable(member, table, layout, asset)
+        symbols = [table.sample[i][0] for i in layout.symbols.symbol]
+        contract = contract_in(
+            inner, source.asset or "".join(symbols) or asset, several, first_days
+        )
+        return FoundTable(member, table, layout, asset, contract)
 
     with reading(file.name), members(file, source) as inside:
         found = readable(inside)
         first = list(islice(found, 2))
-        alone = len(first) < 2 and source.asset_pattern is None
+        several = len(first) > 1
         yield starmap(named, chain(first, found))
 
 
-def _years(table: Table, layout: TableLayout) -> set[int]:
-    """The year of the first rows, and the next if that begins within a day."""
-    times = sample_times(table, layout.stamp, layout.spelling)
-    years = np.r_[times, times + DAY].astype("datetime64[ns]").astype("datetime64[Y]")
-    return set((years.astype(int) + 1970).tolist())
+def _layout(table: Table, source: Source, path: str, member: str) -> TableLayout:
+    try:
+        return layout_of(table, source, date_in(member) or date_in(path))
+    except InputError as error:
+        # Vendors describe a download in JSON files beside it, which have dates and numbers too.
+        if (
+            member
+            and table.facts.get("format") == "JSON"
+            and not isinstance(error, AmbiguousDatesError)
+        ):
+            raise NoTableError(str(error)) from None
+        raise
 
 
 def with_date_order(error: AmbiguousDatesError) -> Source:
@@ -89,9 +122,9 @@ def _within(member: str) -> Iterator[None]:
         raise
 
 
-def sample_batch(found: Found) -> Batch:
+def sample_batch(found: FoundTable) -> Batch:
     """The table's sample, as text."""
-    columns = {i: pa.array(found.table.sample[i]) for i in found.layout.wanted}
+    columns = {i: pa.array(found.table.sample[i]) for i in found.wanted}
     return Batch(columns, np.arange(len(found.table.sample[0])), (), 0)
 
 

@@ -17,6 +17,8 @@ JUNK, REJECTED, UNSORTED = 1, 2, 4
 FINE, DESCENDING = 8, 16
 # A minute whose trades lie too far apart to be a bar.
 WILD = 32
+# A row stamped between the bars, such as the live quote that ends a download. Bars overrule it.
+BETWEEN = 64
 
 COLUMNS = {
     "asset": np.int32,

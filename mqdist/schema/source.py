@@ -121,9 +121,9 @@ class Source(Section):
                 )
         return names
 
-    def takes(self, symbol: str) -> bool:
-        """Whether `symbols` and `exclude` admit a symbol, by its name as written or as renamed."""
-        names = {symbol, self.rename.get(symbol, symbol)}
+    def takes(self, *written: str) -> bool:
+        """Whether `symbols` and `exclude` admit an instrument, by any of its old or new names."""
+        names = {*written, *(self.rename.get(name, name) for name in written)}
 
         def among(patterns: Sequence[str]) -> bool:
             return any(matches(name, pattern) for name in names for pattern in patterns)

@@ -73,3 +73,14 @@ def assert_reads(data, expected, **keys):
 
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def as_ticks(bars):
+    """Four trades for each bar, which keep its other columns."""
+    trades = [
+        bars.drop(columns=PRICES).assign(
+            timestamp=bars["timestamp"] + pd.Timedelta(seconds=second), price=bars[name]
+        )
+        for second, name in zip((1, 15, 31, 58), PRICES, strict=True)
+    ]
+    return pd.concat(trades).sort_values("timestamp", kind="stable", ignore_index=True)

@@ -1,6 +1,7 @@
 """Containers, data from Python, limits, refusals and `inspect`."""
 
 import gzip
+import pickle
 import tomllib
 import zipfile
 
@@ -16,7 +17,7 @@ from mqdist.jobs.bars import write_bars
 from mqdist.results.bars import open_bars
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
-from mqdist.schema.source import Source
+from mqdist.schema.source import Source, SourceKeys
 from tests.ingestion.support import (
     HOUR,
     NY,
@@ -63,7 +64,7 @@ def test_typed_columns(form, tmp_path):
     frame.to_parquet(tmp_path / "a.parquet")
     frame.to_feather(tmp_path / "a.feather")
     for data in (frame, tmp_path / "a.parquet", tmp_path / "a.feather"):
-        assert_reads(data, BARS)
+        assert_reads(data, BARS, timezone=None if form == "aware index" else NY)
 
 
 @pytest.mark.parametrize("form", ["naive", "date and time"])
@@ -132,9 +133,17 @@ def daily():
     [
         (lambda: gzip.compress(TEXT.encode())[:-200], "cannot be read"),
         (lambda: b"PAR1" + bytes(100), "cannot be read"),
-        (lambda: b"<html>Too many requests</html>", "no line with a time stamp"),
-        (lambda: np.random.default_rng(0).bytes(5000), "no line with a time stamp"),
-        (lambda: BARS.to_json(orient="records", date_format="iso").encode(), "JSON"),
+        (lambda: b"<html>Too many requests</html>", "web page.*Too many requests"),
+        (lambda: np.random.default_rng(0).bytes(5000), "binary file"),
+        (lambda: b'{"code": -1121, "msg": "Invalid symbol."}', "JSON.*Invalid symbol"),
+        (lambda: b'{"error": ["Unknown pair"], "result": []}', "JSON.*Unknown pair"),
+        (lambda: BARS.to_json(orient="records", date_format="iso").encode()[:-30], "cut short"),
+        (lambda: pa.compress(b"DBN\x02" + bytes(90), "zstd", asbytes=True), "Databento.*Parquet"),
+        (lambda: pickle.dumps(BARS), "pickle.*write_bars"),
+        (lambda: b"SQLite format 3\0" + bytes(90), "database"),
+        (lambda: b"version https://git-lfs.github.com/spec/v1\nsize 9\n", "git lfs pull"),
+        (lambda: b"time,close\n" + b"1.70991E+12,5100.25\n" * 9, "spreadsheet has rounded"),
+        (lambda: b"time,close\n36000,5100.25\n36060,5100.5\n36120,5100\n", "only times of day"),
         (lambda: b"", "holds no bars"),
         (lambda: b"x" * (3 << 20), "line is longer"),
         (lambda: TEXT.encode() * 20 + b"x" * (3 << 20) + b"\n", "line is longer"),
@@ -142,7 +151,7 @@ def daily():
         (lambda: gzip.compress(TEXT.encode() + (b"," * 999 + b"\n") * 50_000), "unpacks to more"),
         (lambda: daily().to_csv(index=False).encode(), "a day apart"),
         (lambda: daily().to_csv(index=False, date_format="%F").encode(), "no time of day"),
-        (lambda: TEXT.replace("high,low", "low,high").encode(), "rows cannot be used"),
+        (lambda: TEXT.replace("high,low", "low,high").encode(), "cannot be used.*are swapped"),
         (lambda: BARS.assign(Close=1.5).to_csv(index=False).encode(), "both be the close"),
         (lambda: b"time;close\n2024-03-08 10:00;1,234\n", "decimals or thousands"),
         (lambda: pd.concat([BARS, make_bars(seed=1)]).to_csv().encode(), "asset_column"),
@@ -166,11 +175,17 @@ def test_refusal_names_the_file_and_leaves_nothing(content, message, tmp_path):
         (Source, {"files": "a", "columns": {"date": "d"}}, "both date and time"),
         (Source, {"files": "a", "encoding": "latin-99"}, "not an encoding"),
         (Source, {"files": "a", "asset_pattern": "("}, "one group"),
+        (Source, {"files": "a", "force_timezone": True}, "need a timezone"),
+        (Source, {"files": "a", "rename": {"A": "B", "B": "C"}}, "final name"),
     ],
 )
 def test_wrong_keys(section, keys, message):
     with pytest.raises(InputError, match=message):
         section.parse(keys, "catalog")
+
+
+def test_keywords_are_the_keys_of_a_source():
+    assert {*SourceKeys.__annotations__, "files", "storage_options"} == set(Source.model_fields)
 
 
 def test_inspect_prints_an_entry_that_reads_the_file(tmp_path):

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import re
 import tempfile
 from pathlib import Path
 
@@ -20,6 +21,10 @@ BARS = make_bars()
 
 def epoch(stamp):
     return int(stamp.tz_localize(NY).timestamp())
+
+
+def zone_of(line):
+    return None if re.search("{e}|{u:", line) else NY
 
 
 def written(path, header, line, bars=BARS):
@@ -97,7 +102,7 @@ TEMPLATES = [
 
 @pytest.mark.parametrize(("header", "line"), TEMPLATES)
 def test_vendor_template(header, line, tmp_path):
-    bars = assert_reads(written(tmp_path / "ES.csv", header, line), BARS)
+    bars = assert_reads(written(tmp_path / "ES.csv", header, line), BARS, timezone=zone_of(line))
     assert bars["asset"].item() == "ES"
 
 
@@ -115,7 +120,7 @@ def test_vendor_template(header, line, tmp_path):
     ids=["columns", "time_format", "date_order", "separator", "skip_rows", "epoch_unit"],
 )  # fmt: skip
 def test_override(header, line, keys, tmp_path):
-    assert_reads(written(tmp_path / "ES.csv", header, line), BARS, **keys)
+    assert_reads(written(tmp_path / "ES.csv", header, line), BARS, timezone=zone_of(line), **keys)
 
 
 STAMPS = {
@@ -321,7 +326,7 @@ def test_tick_template(header, line, tmp_path):
         for i, (t, x) in enumerate(ticks)
     )
     (path := tmp_path / "a.csv").write_text("\n".join([header, *lines]).lstrip())
-    assert_reads(path, bars)
+    assert_reads(path, bars, timezone=zone_of(line))
 
 
 def test_three_unnamed_prices_of_bars_are_not_guessed(tmp_path):

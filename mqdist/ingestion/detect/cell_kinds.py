@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Literal
 
 from mqdist.ingestion.parse.dates import is_date
+from mqdist.ingestion.parse.fractions import is_fraction
 from mqdist.ingestion.parse.numbers import MISSING, is_number
 from mqdist.ingestion.parse.stamps import split_stamp
 
@@ -20,7 +21,7 @@ _NUMERIC_TIME = re.compile(
 def kind_of(cell: str) -> Kind:
     if cell.lower() in MISSING:
         return "empty"
-    if _PLAIN_NUMBER.fullmatch(cell):
+    if _PLAIN_NUMBER.fullmatch(cell) or is_fraction(cell):
         return "number"
     date, clock = split_stamp(cell)
     if clock:

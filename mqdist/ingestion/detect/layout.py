@@ -1,17 +1,18 @@
 """A table's layout: what the source states, and the rest as detected."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mqdist.ingestion.detect.names import NAMES, plain
+from mqdist.ingestion.detect.names import plain
+from mqdist.ingestion.detect.paths import NamedContract
 from mqdist.ingestion.detect.price_columns import price_columns
 from mqdist.ingestion.detect.sample import Sample
-from mqdist.ingestion.detect.time_columns import sample_times, spelling_of, time_columns, zone_named
+from mqdist.ingestion.detect.spelling import sample_times, spelling_of, zone_named
+from mqdist.ingestion.detect.symbol_columns import SymbolColumns, symbol_columns
+from mqdist.ingestion.detect.time_columns import time_columns
 from mqdist.ingestion.detect.unnamed_prices import Fields
 from mqdist.ingestion.formats.table import Table, Wanted
 from mqdist.ingestion.parse.stamps import Spelling
-from mqdist.schema.errors import InputError
 from mqdist.schema.rows import MINUTE
 from mqdist.schema.source import Source
 
@@ -22,18 +23,39 @@ _IN_UTC = re.compile(r"(?<![a-z])(utc|gmt)(?!\s*[-+]\s*\d)", re.IGNORECASE)
 class TableLayout:
     stamp: tuple[int, ...]  # one column, or the date's and the time's
     prices: dict[str, Fields]  # by the asset that the header names, or under ""
-    asset: int | None
-    contract: int | None
+    symbols: SymbolColumns
+    volume: int | None
     spelling: Spelling
     zone: str | None  # of naive stamps
+    price_format: str | None
     implied_decimals: int
+
+
+@dataclass(frozen=True)
+class FoundTable:
+    """A table, with its layout and what its path says about it."""
+
+    member: str
+    table: Table
+    layout: TableLayout
+    asset: str  # unless a column or the header names others
+    contract: NamedContract | None = None
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether other contracts of the same asset may trade beside these rows."""
+        return self.contract is not None or self.layout.symbols.rivals
 
     @property
     def wanted(self) -> Wanted:
+        layout = self.layout
+        volume = [layout.volume] if self.has_rivals and layout.volume is not None else []
+        prices = [i for fields in layout.prices.values() for i in fields.values()]
         return {
-            **{i: "number" for fields in self.prices.values() for i in fields.values()},
-            **{i: "text" if len(self.stamp) == 1 else "name" for i in self.stamp},
-            **{i: "name" for i in (self.asset, self.contract) if i is not None},
+            **dict.fromkeys(volume, "number"),
+            **dict.fromkeys(prices, "text" if layout.price_format == "32nds" else "number"),
+            **dict.fromkeys(layout.stamp, "text" if len(layout.stamp) == 1 else "name"),
+            **dict.fromkeys(layout.symbols.all, "name"),
         }
 
 
@@ -46,43 +68,34 @@ def layout_of(table: Table, source: Source, date: str | None = None) -> TableLay
         times = sample_times(table, stamp, spelling_of(table, stamp, source, ".", date))
         return len(set(times // MINUTE)) < 0.7 * len(times) or len(set(times % MINUTE)) > 9
 
-    asset = None if source.asset_column is None else columns.find(source.asset_column)
-    free = [i for i in columns.all if i not in stamp and i != asset]
+    given = source.asset_column
+    stated = [columns.find(c) for c in (given if isinstance(given, tuple) else [given]) if c]
+    free = [i for i in columns.all if i not in stamp and i not in stated]
     prices = price_columns(columns, free, stamp[-1], source, are_ticks)
-    priced = {i for fields in prices.values() for i in fields.values()}
+    priced = sorted(i for fields in prices.values() for i in fields.values())
     free = [i for i in free if i not in priced]
-    if asset is None and "" in prices and source.asset_pattern is None:
-        asset = _asset_column(columns, free, min(priced))
-    if source.columns.contract is not None:
-        contract: int | None = columns.find(source.columns.contract)
-    else:
-        contracts = (i for i in free if i != asset and columns.rank(i, "contract") is not None)
-        contract = next(contracts, None)
-    if source.asset is not None:
-        if len(prices) > 1:
-            raise InputError("its header names several assets. Remove asset from [[source]].")
-        # Symbols under one stated name are that asset's contracts.
-        asset, contract = None, asset if contract is None else contract
-    decimal = source.decimal or columns.decimal(sorted(priced))
+    symbols = symbol_columns(columns, free, stated, prices, source)
+    decimal = source.decimal or columns.decimal(priced)
     spelling = spelling_of(table, stamp, source, decimal, date)
-    zone = zone_named(columns.cells[stamp[-1]][0]) or source.timezone
+    zone = (not spelling.local and zone_named(columns.cells[stamp[-1]][0])) or source.timezone
     if zone is None and _IN_UTC.search(columns.names[stamp[-1]]):
         zone = "UTC"
     if (decimals := source.implied_decimals) is None:
         # Feeds that call their stamp ts_event count prices in billionths, unless asked not to.
-        counted = columns.mostly(min(priced), lambda cell: cell.isdigit() and len(cell) > 6)
-        decimals = 9 if plain(columns.names[stamp[0]]) == "tsevent" and counted else 0
-    return TableLayout(stamp, prices, asset, contract, spelling, zone, decimals)
+        counted = plain(columns.names[stamp[0]]) == "tsevent" and columns.mostly(
+            priced[0], lambda cell: cell.lstrip("-").isdigit() and len(cell) > 6
+        )
+        decimals = 9 if counted else 0
+    volume = None if len(prices) > 1 else _volume_column(columns, free, priced[-1], source)
+    return TableLayout(
+        stamp, prices, symbols, volume, spelling, zone, source.price_format, decimals
+    )
 
 
-def _asset_column(columns: Sample, free: Sequence[int], first_price: int) -> int | None:
-    for rank, i in sorted(
-        (rank, i) for i in free if (rank := columns.rank(i, "asset")) is not None
-    ):
-        cells = columns.cells[i]
-        # A column called "index" or "id" may only number the rows.
-        numbering = columns.kind(i) == "number" or len(set(cells)) == len(cells) > 9
-        if any(cells) and not (numbering and rank >= NAMES["asset"]["index"]):
-            return i
-    unnamed = (i for i in free if i < first_price and not columns.names[i])
-    return next((i for i in unnamed if columns.kind(i) != "number" and all(columns.cells[i])), None)
+def _volume_column(columns: Sample, free: list[int], last_price: int, source: Source) -> int | None:
+    if source.columns.volume is not None:
+        return columns.find(source.columns.volume)
+    named = [(rank, i) for i in free if (rank := columns.rank(i, "volume")) is not None]
+    unnamed = [i for i in free if i == last_price + 1 and not columns.names[i]]
+    candidates = [i for _, i in sorted(named)] + unnamed
+    return next((i for i in candidates if columns.kind(i) == "number"), None)

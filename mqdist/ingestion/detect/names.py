@@ -28,7 +28,10 @@ _NAMES = {
     "currencypair mnemonic security stock stockcode tscode orderbookid secid permno root product "
     "isin 股票代码 证券代码 代码 銘柄コード コード 종목코드 тикер code index name id contract",
     "contract": "contract contractmonth contractcode contractname rawsymbol localsymbol "
-    "instrumentid expiry expiration expirydate expirationdate maturity",
+    "instrumentid expiry expiration expirydate expirationdate maturity expirydt xprydt "
+    "maturitydate deliverymonth expirymonth expirationmonth",
+    "volume": "volume vol v totalvolume tradevolume tradedvolume size quantity qty lastsize "
+    "lastqty tickvolume tickvol 成交量 出来高 거래량 объем volumen",
 }
 NAMES = {role: {n: rank for rank, n in enumerate(names.split())} for role, names in _NAMES.items()}
 PRICES = ("open", "high", "low", "close")

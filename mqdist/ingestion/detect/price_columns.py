@@ -14,6 +14,10 @@ from mqdist.schema.source import Source
 _QUOTES = ("", "trade", "last", "mid", "bid", "ask", "offer", "adj", "adjusted")
 
 
+class NoCloseError(InputError):
+    looks_wide = False
+
+
 def price_columns(
     columns: Sample, free: Sequence[int], clock: int, source: Source, are_ticks: Callable[[], bool]
 ) -> dict[str, Fields]:
@@ -21,7 +25,7 @@ def price_columns(
     numeric = [i for i in free if columns.kind(i) in ("number", "empty")]
     given = {f: columns.find(c) for f in PRICES if (c := getattr(source.columns, f)) is not None}
     if source.wide:
-        groups = {columns.names[i]: {"close": i} for i in numeric if columns.names[i]}
+        groups = _each_an_asset(columns, numeric)
     elif given:
         others = [i for i in numeric if (price_name(columns.names[i]) or "?")[0] not in given]
         groups = {"": _named(columns, [i for i in others if i not in given.values()]).get("", {})}
@@ -29,15 +33,36 @@ def price_columns(
     else:
         groups = _detected(columns, numeric, clock, source.decimal, are_ticks)
     if not any("close" in fields for fields in groups.values()):
-        raise InputError(
+        error = NoCloseError(
             f"it has no close column. {columns.listed()} Name it with columns = "
             '{ close = "..." } in [[source]], or set wide = true if each column is an asset.'
         )
+        names = [columns.names[i] for i in numeric if columns.names[i]]
+        error.looks_wide = (
+            len(names) > 1 and sum(map(bool, map(price_name, names))) < len(names) / 2
+        )
+        raise error
     return {
         owner: _usable(fields, source.close_only or _are_snapshots(columns, fields, are_ticks))
         for owner, fields in groups.items()
         if "close" in fields
     }
+
+
+def _each_an_asset(columns: Sample, numeric: Sequence[int]) -> dict[str, Fields]:
+    groups: dict[str, Fields] = {}
+    for i in numeric:
+        name = columns.names[i]
+        if not name and (columns.kind(i) == "empty" or columns.counts_rows(i) or i == 0):
+            continue
+        if not name or name in groups:
+            problem = f"is called {name!r} like an earlier one" if name else "has no name"
+            raise InputError(
+                f"with wide = true each column is an asset, but column {i + 1} {problem}. Give "
+                "each its own name, or if the header was missed, set header_rows in [[source]]."
+            )
+        groups[name] = {"close": i}
+    return groups
 
 
 def _detected(

@@ -50,7 +50,7 @@ class Sample:
 
     def listed(self) -> str:
         shown = [n or f"(unnamed: {c[0]})" for n, c in zip(self.names, self.cells, strict=True)]
-        return f"Sample found: {', '.join(shown[:20])}{', ...' * (len(shown) > 20)}."
+        return f"Columns found: {', '.join(shown[:20])}{', ...' * (len(shown) > 20)}."
 
     def find(self, column: Column) -> int:
         if isinstance(column, int):

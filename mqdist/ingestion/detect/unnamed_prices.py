@@ -10,16 +10,17 @@ from numpy.typing import NDArray
 
 from mqdist.ingestion.detect.names import PRICES, plain
 from mqdist.ingestion.detect.sample import Sample
-from mqdist.ingestion.parse.numbers import to_floats
+from mqdist.ingestion.parse.numbers import to_prices
 
 Fields = dict[str, int]
 Values = NDArray[np.float64]  # (column, row of the sample)
 # Fewer rows than this can show any pattern by chance.
 _TELLING_ROWS = 20
+_TICKER = re.compile(r"[A-Z\d=^]{1,6}([-./=_ ][A-Z\d]{1,6})*")
 
 
 def _values(columns: Sample, numeric: Sequence[int], decimal: str) -> Values:
-    return np.array([to_floats(pa.array(columns.cells[i]), decimal) for i in numeric])
+    return np.array([to_prices(pa.array(columns.cells[i]), decimal) for i in numeric])
 
 
 def bar_prices(columns: Sample, numeric: Sequence[int], clock: int, decimal: str) -> Fields:
@@ -40,6 +41,11 @@ def bar_prices(columns: Sample, numeric: Sequence[int], clock: int, decimal: str
             forward = four[:, :: 1 if _rising(columns.cells[clock]) else -1]
             if _closes_first(forward[first], forward[last]):
                 first, last = last, first
+            tickers = all(_TICKER.fullmatch(columns.names[i]) for i in where)
+            if any(columns.names[i] for i in where) and not _is_one_path(
+                forward[[first, high, low, last]], tickers
+            ):
+                continue
             return dict(zip(PRICES, (where[i] for i in (first, high, low, last)), strict=True))
     return {}
 
@@ -50,14 +56,33 @@ def single_price(columns: Sample, numeric: Sequence[int], decimal: str, ticks: b
     if len(numeric) == 1 and "vol" not in plain(columns.names[numeric[0]]):
         return {"close": numeric[0]}
     if len(numeric) == 2 and np.any(values[0] % 1) and not np.any(values[1] % 1):
-        return {"close": numeric[0]}
+        second_asset = columns.names[numeric[1]] and np.ptp(values[1]) and _is_steady(values[1])
+        if not second_asset or columns.rank(numeric[1], "volume") is not None:
+            return {"close": numeric[0]}
     if not ticks or any(columns.names[i] for i in numeric):
         return {}
     steady = {i: v for i, v in zip(numeric, values, strict=True) if _is_steady(v)}
     # A whole number that never changes is a lot size or a flag, unless a quote lies next to it.
     price = next((v for v in steady.values() if np.any(v % 1) or np.ptp(v)), None)
     near = [i for i, v in steady.items() if price is not None and abs(v[0] / price[0] - 1) < 0.01]
-    return {"close": near[0]} if near else {}
+    # Among whole numbers, those of orders drift as a price does.
+    drifting = [i for i, v in steady.items() if i not in near and len(set(v)) > 3]
+    return {"close": near[0]} if near and (np.any(steady[near[0]] % 1) or not drifting) else {}
+
+
+def _is_one_path(prices: Values, tickers: bool) -> bool:
+    """Whether four columns are one asset's bars, and not the closes of four at similar levels.
+
+    A bar opens near where the last one closed, and its range is about as wide as a move.
+    """
+    opens, highs, lows, closes = prices
+    if len(closes) < 3:
+        return not tickers
+    move = np.nanmean(np.abs(np.diff(closes)))
+    gap = np.nanmean(np.abs(opens[1:] - closes[:-1]))
+    if tickers:
+        return bool(gap <= 0.9 * move and np.nanmean(highs - lows) <= 6 * move)
+    return bool(gap <= 2 * move and np.nanmean(highs - lows) <= 10 * move)
 
 
 def _is_steady(values: NDArray[np.float64]) -> bool:

@@ -19,29 +19,25 @@ from typing import IO, Any
 import pyarrow as pa
 
 from mqdist.ingestion.formats import limits
-from mqdist.ingestion.formats.columnar import feather_table, parquet_table
+from mqdist.ingestion.formats.columnar import arrow_stream_table, feather_table, parquet_table
 from mqdist.ingestion.formats.delimited import Opener, splits_at_newlines, text_table
+from mqdist.ingestion.formats.dialect import encoding_of
 from mqdist.ingestion.formats.files import SourceFile
-from mqdist.ingestion.formats.table import NoTableError, Table
+from mqdist.ingestion.formats.json_text import is_json, json_table
+from mqdist.ingestion.formats.table import Table
+from mqdist.ingestion.formats.unreadable import refuse_if_unreadable
 from mqdist.schema.errors import InputError, optional
 from mqdist.schema.section import suggest
 from mqdist.schema.source import Source
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-_COLUMNAR = {b"PAR1": parquet_table, b"ARROW1": feather_table}
+_COLUMNAR = {b"PAR1": parquet_table, b"ARROW1": feather_table, b"\xff" * 4: arrow_stream_table}
 _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\x28\xb5\x2f\xfd": lambda raw: pa.CompressedInputStream(raw, "zstd"),
     b"\x50\x2a\x4d\x18": lambda raw: pa.CompressedInputStream(raw, "zstd"),  # a skippable frame
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
-}
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as xlsx or CSV",
-    b"\x89HDF": "an HDF5 file. Save it as Parquet, or pass its DataFrame to write_bars",
-    b"7z\xbc\xaf": "a 7z archive. Unpack it",
-    b"Rar!": "a RAR archive. Unpack it",
-    b"FEA1": "a Feather file of version 1. Save it again with a current pyarrow",
 }
 
 
@@ -63,9 +59,8 @@ def is_splittable(file: SourceFile, source: Source) -> bool:
     if not file.can_seek:
         return False
     head = _head(file.open)
-    return not head.startswith((*_ZIP, *_COLUMNAR, *_COMPRESSED)) and splits_at_newlines(
-        head, source
-    )
+    delimited = not head.startswith((*_ZIP, *_COLUMNAR, *_COMPRESSED)) and not is_json(head)
+    return delimited and splits_at_newlines(head, source)
 
 
 @contextmanager
@@ -81,6 +76,10 @@ def _members(file: SourceFile, source: Source) -> Iterator[list[Member]]:
         return
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         entries = sorted(archive.infolist(), key=lambda entry: entry.filename)
+        if any(entry.flag_bits & 1 for entry in entries):
+            raise InputError("this archive needs a password. Unpack it.")
+        if {"xl/workbook.bin", "content.xml"} & set(archive.namelist()):
+            raise InputError("this is an xlsb or OpenDocument workbook. Save it as xlsx or CSV.")
         workbook = "xl/workbook.xml" in archive.namelist()
         most = limits.WORKBOOK_BYTES if workbook else limits.UNPACKED_BYTES
         limits.check_unpacked(sum(entry.file_size for entry in entries), file.size, most)
@@ -105,13 +104,11 @@ def _table(opener: Opener, source: Source) -> Table | None:
     for magic, table in _COLUMNAR.items():
         if head.startswith(magic):
             return table(opener)
-    for magic, what in _UNSUPPORTED.items():
-        if head.startswith(magic):
-            raise InputError(f"this is {what}.")
-    if head[257:262] == b"ustar" or head.startswith((*_ZIP, *_COMPRESSED)):
-        raise InputError("this is a tar archive, or one archive inside another. Unpack it.")
-    if head.lstrip(b"\xef\xbb\xbf \r\n").startswith((b'{"', b"[{", b"[[", b"{\n", b"[\n")):
-        raise NoTableError("this is JSON. Save it as CSV, or pass its DataFrame to write_bars.")
+    if head.startswith((*_ZIP, *_COMPRESSED)):
+        raise InputError("this is one archive inside another. Unpack it.")
+    if is_json(head):
+        return json_table(opener, source.encoding or encoding_of(head))
+    refuse_if_unreadable(head)
     return text_table(opener, source)
 
 

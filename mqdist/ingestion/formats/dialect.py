@@ -19,7 +19,7 @@ from mqdist.ingestion.detect.names import (
 )
 from mqdist.ingestion.formats import limits
 from mqdist.ingestion.formats.table import SAMPLE_ROWS, Header, NoTableError
-from mqdist.ingestion.parse.numbers import PADDING
+from mqdist.ingestion.parse.text import PADDING, unwrapped
 from mqdist.schema.source import Source
 
 SEPARATORS = (",", ";", "\t", "|")
@@ -87,7 +87,7 @@ def cells_of(line: str, separator: str, wrapped: bool = False) -> Row:
         cells = next(csv.reader([line], delimiter=separator), [])
     except csv.Error:
         return [line]
-    return [cell.strip(PADDING) for cell in cells]
+    return list(map(unwrapped, cells))
 
 
 def _holds_bar(row: Row) -> bool:
@@ -133,11 +133,21 @@ def dialect_of(lines: Sequence[str], source: Source) -> Dialect | None:
             f"no line with a time stamp and a price was found; it begins {filled[0][:60]!r}. "
             "Leave the file out of the pattern, or set separator, encoding or skip_rows."
         )
+    if len(bars) > 1 and _names_tickers(rows, *bars[:2]):
+        del bars[0]
     width = Counter(len(rows[i]) for i in bars).most_common(1)[0][0]
     first, stop = _header_lines(rows, bars, width, source.header_rows)
     sample = [rows[i] for i in bars if i >= stop and len(rows[i]) == width] or [rows[bars[-1]]]
     header = _fitted(header_of(rows[first:stop]), sample[0])
     return Dialect(separator, wrapped, source.skip_rows + stop, header, sample)
+
+
+def _names_tickers(rows: Sequence[Row], first: int, second: int) -> bool:
+    """Whether what passed for the first bar is a header of tickers, such as 600519 and 20001."""
+    if any(len(row) == len(rows[first]) and any(row) for row in rows[:first]):
+        return False
+    label, stamp = rows[first][0], rows[second][0]
+    return could_be_time(stamp) and (not label or plain(label) in NAMES["time"])
 
 
 def _separator(lines: Sequence[str], source: Source) -> tuple[str, bool]:

@@ -7,6 +7,8 @@ COLUMNS = 20_000
 ASSETS = 100_000
 UNPACKED_BYTES = 1 << 40
 WORKBOOK_BYTES = 1 << 32
+# A JSON document is parsed whole, into about ten times its size.
+JSON_BYTES = 1 << 27
 # Bars compress about tenfold. A file may exceed this ratio only while it is small.
 EXPANSION, SMALL_BYTES = 300, 1 << 25
 

@@ -4,21 +4,18 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mqdist.ingestion.detect.layout import layout_of
 from mqdist.ingestion.detect.spacing import check_fit
-from mqdist.ingestion.formats.columnar import frame_table
 from mqdist.ingestion.formats.containers import is_splittable
 from mqdist.ingestion.formats.files import SourceFile, reading
 from mqdist.ingestion.load.growth import content_digest
 from mqdist.ingestion.load.rows import Extent, extent_of
 from mqdist.ingestion.notes import Note, Notes
-from mqdist.ingestion.parse.convert import Converter
-from mqdist.ingestion.read import tables
-from mqdist.schema.errors import InputError
+from mqdist.ingestion.parse.table_reader import TableReader
+from mqdist.ingestion.read import frame_reader, table_readers
 from mqdist.schema.rows import DAY, run_starts, stable_order
 from mqdist.schema.session import BLOCK_DAYS, Session
 from mqdist.schema.source import Source
@@ -27,12 +24,11 @@ from mqdist.store.bars.manifest import PIECES
 from mqdist.store.bars.pieces import write_piece
 from mqdist.store.location import Location
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 # Large text files are read in parts of this size, and small files in bundles.
 PART_BYTES = 1 << 25
 _BUNDLE_BYTES, _BUNDLE_FILES = 1 << 24, 64
+# A packed file holds about this many times its size in text.
+_PACKED, _EXPANSION = (".gz", ".zip", ".zst", ".bz2", ".xz", ".xlsx"), 8
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,10 @@ class Part:
 
     @property
     def size(self) -> int:
-        return self.span[1] - self.span[0] if self.span else self.file.size
+        """Roughly, once unpacked."""
+        if self.span:
+            return self.span[1] - self.span[0]
+        return self.file.size * (_EXPANSION if self.file.path.lower().endswith(_PACKED) else 1)
 
 
 class Written(NamedTuple):
@@ -101,12 +100,13 @@ def read_parts(store: Location, session: Session, parts: Sequence[Part]) -> list
 def _read_part(store: Location, session: Session, part: Part) -> Read:
     read, name = Read(), part.file.name
     digest = "" if part.span and part.span[0] else content_digest(part.file, part.source)
-    with tables(part.file, part.source, read.notes) as found:
-        for f in found:
-            place = f"{name} ({f.member})" if f.member else name
-            converter = Converter(f.table, f.layout, part.source, session, f.asset, place)
-            _store(store, converter, part.span, f.member, read)
-    if not read.pieces and part.span is None:
+    passed_over = 0
+    with table_readers(part.file, part.source, session, read.notes) as readers:
+        for reader in readers:
+            _store(store, reader, part.span, read)
+            passed_over += reader.passed_over
+            digest = digest if reader.can_resume else ""
+    if not read.pieces and not passed_over and part.span is None:
         read.notes.add("empty files", [Note("holds no bars.", name)])
     with reading(name):
         if digest and read.pieces and os.path.getsize(part.file.path) == part.file.size:
@@ -114,32 +114,27 @@ def _read_part(store: Location, session: Session, part: Part) -> Read:
     return read
 
 
-def read_frame(store: Location, session: Session, frame: "pd.DataFrame", source: Source) -> Read:
+def read_frame(store: Location, session: Session, frame: Any, source: Source) -> Read:
     read = Read()
     with reading("The data"):
-        if (table := frame_table(frame)) is None:
-            raise InputError("it has no rows.")
-        converter = Converter(table, layout_of(table, source), source, session, "asset", "data")
-        _store(store, converter, None, "", read)
+        _store(store, frame_reader(frame, source, session), None, read)
     return read
 
 
-def _store(
-    store: Location, converter: Converter, span: tuple[int, int] | None, member: str, read: Read
-) -> None:
-    for names, rows in converter.read(span):
-        check_fit(converter.seconds or 0, rows.time, converter.session)
+def _store(store: Location, reader: TableReader, span: tuple[int, int] | None, read: Read) -> None:
+    for names, rows in reader.read(span):
+        check_fit(reader.seconds or 0, rows.time, reader.session)
         days = rows.time // DAY
         blocks = days // BLOCK_DAYS
         order = stable_order(blocks)
         rows, days, blocks = rows[order], days[order], blocks[order]
         for start, stop in pairwise([*run_starts(blocks), len(rows)]):
             piece, block = rows[start:stop], int(blocks[start])
-            name = write_piece(store / PIECES, piece, names, member)
+            name = write_piece(store / PIECES, piece, names, reader.member)
             extent = extent_of(piece)
             assets = [names[code] for code in extent["asset"].tolist()]
             seen = np.flatnonzero(np.bincount(days[start:stop] - block * BLOCK_DAYS))
             dates, contracts = mask_of(seen.tolist()), piece.contract is not None
             read.pieces.append(Written(name, block, assets, dates, contracts, extent))
-    read.notes.absorb(converter.notes)
-    read.lines, read.bar_seconds = converter.lines, converter.seconds or 0
+    read.notes.absorb(reader.notes)
+    read.lines, read.bar_seconds = reader.lines, reader.seconds or 0

@@ -13,9 +13,10 @@ from mqdist.execution.submit import run_calls
 from mqdist.ingestion.load.survey import shown
 from mqdist.ingestion.load.tiles import rebuild
 from mqdist.ingestion.load.update import Update
+from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS
 from mqdist.schema.progress import Progress, silent
 from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS
-from mqdist.store.bars.ledger import Piece, bits, by_precedence
+from mqdist.store.bars.ledger import Ledger, Piece, bits, by_precedence
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -31,7 +32,7 @@ def rebuild_tiles(
     """Build the assets and days of these pieces anew, from all pieces in the update's ledger."""
     rows: dict[tuple[int, int], int] = defaultdict(int)
     days: dict[tuple[int, int], int] = defaultdict(int)
-    for piece in touched:
+    for piece in _with_days_after(list(touched), update.ledger):
         for group, mask in _by_group(piece.assets):
             rows[group, piece.block] |= mask
             days[group, piece.block] |= piece.days
@@ -42,10 +43,11 @@ def rebuild_tiles(
     for key, record in by_precedence(update.ledger):
         name = shown(update.store, key, record)
         for piece in record.pieces:
-            for group, mask in _by_group(piece.assets) if piece.block in blocks else ():
-                tile = (group, piece.block)
-                if rows.get(tile, 0) & mask and days[tile] & piece.days:
-                    inputs[tile].append((name, piece))
+            for block, reached in _reach(piece):
+                for group, mask in _by_group(piece.assets) if block in blocks else ():
+                    tile = (group, block)
+                    if rows.get(tile, 0) & mask and days[tile] & reached:
+                        inputs[tile].append((name, piece))
 
     calls = []
     for tile in sorted(rows):
@@ -54,6 +56,33 @@ def rebuild_tiles(
     built = run_calls(client, calls, "Storing bars", progress)
     for tile, result in zip(sorted(rows), built, strict=True):
         update.take(*tile, bits(rows[tile]), result)
+
+
+def _reach(piece: Piece) -> list[tuple[int, int]]:
+    """The blocks and days that a piece affects: a day's volume chooses the next day's contract."""
+    days = piece.days
+    for _ in range(LOOKBACK_DAYS * piece.contracts):
+        days |= days << 1
+    later, own = divmod(days, 1 << BLOCK_DAYS)
+    return [(piece.block, own), *[(piece.block + 1, later)] * bool(later)]
+
+
+def _with_days_after(touched: list[Piece], ledger: Ledger) -> Iterator[Piece]:
+    """The pieces, and the parts of stored ones whose choice of contract depends on them."""
+    yield from touched
+    assets: dict[int, int] = defaultdict(int)
+    days: dict[int, int] = defaultdict(int)
+    for piece in touched:
+        for block, reached in _reach(piece) if piece.contracts else ():
+            assets[block] |= piece.assets
+            days[block] |= reached
+    for record in ledger.values() if assets else ():
+        for piece in record.pieces:
+            part = piece._replace(
+                assets=piece.assets & assets[piece.block], days=piece.days & days[piece.block]
+            )
+            if piece.contracts and part.assets and part.days:
+                yield part
 
 
 def _by_group(assets: int) -> Iterator[tuple[int, int]]:

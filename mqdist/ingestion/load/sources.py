@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mqdist.execution.submit import run_calls
-from mqdist.ingestion.detect.time_columns import AmbiguousDatesError
+from mqdist.ingestion.asset_names import unmatched
+from mqdist.ingestion.detect.spelling import AmbiguousDatesError
 from mqdist.ingestion.load.files import Read, bundled, read_frame, read_parts, split
 from mqdist.ingestion.load.grid import same_session
 from mqdist.ingestion.load.growth import grown
@@ -19,7 +20,7 @@ from mqdist.ingestion.load.rows import Extent
 from mqdist.ingestion.load.survey import Match, survey
 from mqdist.ingestion.load.update import Accept, Update, updating
 from mqdist.ingestion.load.versions import Version, enter
-from mqdist.ingestion.notes import Notes
+from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.read import with_date_order
 from mqdist.schema.errors import InputError
 from mqdist.schema.progress import Progress, silent
@@ -31,7 +32,6 @@ from mqdist.store.digest import digest
 from mqdist.store.location import Location
 
 if TYPE_CHECKING:
-    import pandas as pd
     from distributed import Client
 
 
@@ -60,11 +60,12 @@ def ingest(
         if full:
             touched += (piece for record in update.ledger.values() for piece in record.pieces)
         rebuild_tiles(update, touched, client, progress, full)
+        _note_unmatched(update, sources)
         return update.commit(len(news), accept)
 
 
 def ingest_table(
-    store: Location, session: Session, frame: pd.DataFrame, source: Source, accept: Accept
+    store: Location, session: Session, frame: Any, source: Source, accept: Accept
 ) -> IngestReport:
     """Add a table's rows, as if they were a file that has since vanished."""
     with updating(store, session, *same_session(store, session)) as update:
@@ -73,7 +74,13 @@ def ingest_table(
         pieces = tuple(piece for piece, _ in _pieces(update, [read]))
         update.ledger[f"data #{digest(pieces)[:12]}"] = Record("", top_rank(update.ledger), pieces)
         rebuild_tiles(update, pieces)
+        _note_unmatched(update, [source])
         return update.commit(0, accept)
+
+
+def _note_unmatched(update: Update, sources: Sequence[Source]) -> None:
+    texts = [text for source in sources for text in unmatched(source, update.assets)]
+    update.notes.add("symbols that match nothing", map(Note, texts), len(texts))
 
 
 def _versions(

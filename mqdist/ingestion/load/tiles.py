@@ -13,6 +13,7 @@ from mqdist.ingestion.load.losses import Losses, Mask, as_rows, differences, wit
 from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minute_bars
+from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS, most_active
 from mqdist.schema.errors import StoreError
 from mqdist.schema.rows import DAY, FINE, MINUTE, Rows
 from mqdist.schema.session import BLOCK_DAYS, Session
@@ -72,6 +73,7 @@ def rebuild(
 ) -> Built:
     """Build these assets and days anew, from pieces in rising precedence, and keep the rest."""
     rows, files = _gather(job, assets, days, [*(("write_bars", p) for p in filler), *pieces])
+    rows, notes = most_active(rows, days, job.session, job.assets)
     cleaner = job.cleaner(days)
     given = cleaner.distinct(rows)
     rows = cleaner.plausible(given)
@@ -103,7 +105,7 @@ def rebuild(
         chosen = weekday[cell % len(days)]
         rows, cell, minute = rows.where(chosen), cell[chosen], minute[chosen]
     profile = day_profile(rows, cell, minute, len(job.assets))
-    notes = _described(cleaner.findings, job, files)
+    notes.absorb(_described(cleaner.findings, job, files))
     return Built(entry, notes, profile, losses, list(filler))
 
 
@@ -189,6 +191,7 @@ def _gather(
     pieces: Sequence[tuple[str, Piece]],
 ) -> tuple[Rows, list[str]]:
     wanted_days = mask_of((days % BLOCK_DAYS).tolist())
+    with_earlier = np.unique(days[:, None] - np.arange(LOOKBACK_DAYS + 1))
     parts: list[Rows] = []
     files: list[str] = []
     for file, of_file in groupby(pieces, lambda pair: pair[0]):
@@ -196,7 +199,9 @@ def _gather(
         for _, piece in of_file:
             wanted = {job.assets[a]: a for a in assets if piece.assets >> job.first + a & 1}
             member, rows = read_piece(job.store / PIECES / piece.name, wanted)
-            if piece.days & ~wanted_days:
+            if piece.contracts:
+                rows = rows.where(np.isin(rows.time // DAY, with_earlier))
+            elif piece.days & ~wanted_days:
                 rows = rows.where(np.isin(rows.time // DAY, days))
             offset = piece.lines_before + (len(files) << _LINE_BITS)
             files.append(f"{file} ({member})" if member else file)

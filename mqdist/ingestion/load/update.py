@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from mqdist.ingestion.asset_names import lookalikes
 from mqdist.ingestion.calendars import opening_hours
 from mqdist.ingestion.load.checks import misplaced_assets, shifted_assets, stale_assets
 from mqdist.ingestion.load.removals import Removals
@@ -108,6 +109,9 @@ class Update:
             "assets with bars out of place": problems,
             "shifted pairs": shifted_assets(bars, self._rebuilt, self.ledger),
             "assets with stale prices": stale_assets(bars, self._profiles),
+            "assets with similar names": lookalikes(
+                bars.assets, bars.present > 0, {bars.assets[asset] for asset in self._profiles}
+            ),
         }.items():
             self.notes.add(kind, map(Note, texts), len(texts))
         self.save(accept, bars)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mqdist.schema.rows import (
+    BETWEEN,
     DESCENDING,
     FINE,
     JUNK,
@@ -114,6 +115,10 @@ class Cleaner:
                 self.count(name, cell[rows.flags & flag > 0])
             self.findings.wild.append(rows[rows.flags & WILD > 0])
             valid = rows.flags & (JUNK | REJECTED | WILD) == 0
+            if (between := valid & (rows.flags & BETWEEN > 0)).any():
+                quotes = between & np.isin(key, key[valid & ~between])
+                self.count("duplicates", cell[quotes])
+                valid &= ~quotes
             rows, key = rows.where(valid), key[valid]
         if (key[1:] > key[:-1]).all():
             return rows

@@ -120,8 +120,12 @@ def _overlap(contracts: Sequence[_ContractDay]) -> bool:
 
 
 def _same(one: _ContractDay, other: _ContractDay) -> bool:
-    """Whether files named for different months are downloads of one series, and not expiries."""
-    if one.contract > 0 or other.contract > 0:
-        return False
+    """Whether two names, such as those of overlapping downloads, stand for one series."""
     _, here, there = np.intersect1d(one.minute, other.minute, True, return_indices=True)
-    return len(here) > 0 and bool(np.mean(one.close[here] == other.close[there]) > 0.5)
+    agreeing = one.close[here][one.close[here] == other.close[there]]
+    if one.contract > 0 or other.contract > 0:  # quiet expiries can share a price all day
+        return len(agreeing) > 0.8 * len(here) and len(set(agreeing)) >= 5
+    # The last bar of a download is often unfinished, and so differs from the next one's.
+    early, late = sorted((one, other), key=lambda c: c.minute[0])
+    follows = early.minute[-1] <= late.minute[0] + 1 and early.minute[-1] < late.minute[-1]
+    return bool(follows or len(agreeing) > 0.5 * len(here))

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from mqdist.ingestion.parse.fractions import FRACTION, fraction_values
+from mqdist.ingestion.parse.text import as_text
 from mqdist.schema.errors import InputError
 
-# Spreadsheets wrap values in these to keep them as text.
-PADDING = " \t\r\u00a0\u200b\ufeff'\"="
 MISSING = ("", "-", ".", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>", "\\n")
 _CURRENCY = r"^[A-Z]{0,2}[$€£¥₹] *|^[A-Z]{3} +| *[$€£¥₹]$| +[A-Z]{3}$"
 _NUMBER = re.compile(r"[-+]?(\d{1,3}([ ,.'’]\d{2,3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?")
@@ -48,8 +48,21 @@ def decimal_mark(cells: Iterable[str]) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
-def as_text(column: pa.Array) -> pa.Array:
-    return pc.utf8_trim(column.cast(pa.string()), PADDING).fill_null("")
+def to_prices(column: pa.Array, decimal: str, stated: str | None = None) -> NDArray[np.float64]:
+    """As `to_floats`, but also in points and fractions. `stated` is the source's price_format."""
+    typed = pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
+    if stated == "decimal" or (typed and stated != "32nds"):
+        return to_floats(column, decimal)
+    encoded = as_text(column).dictionary_encode()
+    text = encoded.dictionary
+    if stated == "32nds":  # 110.315 and 110.3, which has lost a zero
+        text = pc.replace_substring_regex(text, r"^(\d+[.,]\d)$", r"\10")
+        text = pc.replace_substring_regex(text, r"^(\d+)[.,]", r"\1-")
+    values = to_floats(text, decimal)
+    if (fractions := np.flatnonzero(pc.match_substring_regex(text, FRACTION))).size:
+        read = np.array(fraction_values(text.take(fractions).to_pylist(), stated), float)
+        values[fractions] = np.where(np.isnan(read), values[fractions], read)
+    return values[encoded.indices.to_numpy()]
 
 
 def to_floats(column: pa.Array, decimal: str = ".") -> NDArray[np.float64]:

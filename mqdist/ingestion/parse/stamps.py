@@ -1,7 +1,7 @@
 """Time stamps in any spelling, as nanoseconds since 1970."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from mqdist.ingestion.parse.dates import EXCEL_1970, FIRST_YEAR, LAST_YEAR, checked_date
-from mqdist.ingestion.parse.numbers import as_text, to_floats
+from mqdist.ingestion.parse.numbers import to_floats
+from mqdist.ingestion.parse.text import as_text
 from mqdist.schema.rows import DAY, MINUTE, SECOND
 
 UNITS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -58,6 +59,7 @@ class Spelling:
     clock_unit: int = 0  # in nanoseconds, of a time that counts from midnight
     decimal: str = "."
     date: str | None = None  # of all rows, if they give only a time of day
+    local: bool = False  # whether epochs and offsets are to be taken for the wall clock
 
 
 @lru_cache(maxsize=1 << 12)
@@ -74,8 +76,10 @@ def stamps_in(columns: Sequence[pa.Array], spelling: Spelling) -> Stamps:
     if spelling.date is not None:
         columns = [pa.repeat(spelling.date, len(columns[0])), *columns]
     if len(columns) == 1:
-        return parse_stamps(columns[0], spelling)
-    return parse_date_and_time(columns[0], columns[1], spelling)
+        stamps = parse_stamps(columns[0], spelling)
+    else:
+        stamps = parse_date_and_time(columns[0], columns[1], spelling)
+    return stamps._replace(aware=np.zeros_like(stamps.aware)) if spelling.local else stamps
 
 
 def parse_stamps(column: pa.Array, spelling: Spelling) -> Stamps:
@@ -83,14 +87,18 @@ def parse_stamps(column: pa.Array, spelling: Spelling) -> Stamps:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if pa.types.is_timestamp(column.type):
-        return _from_timestamps(column)
-    if spelling.time_format:
-        parsed = pc.strptime(as_text(column), spelling.time_format, "s", error_is_null=True)
-        return _from_timestamps(parsed)
+        return _from_timestamps(pc.local_timestamp(column) if spelling.local else column)
+    if pattern := spelling.time_format:
+        text = as_text(column)
+        if spelling.local and pattern.endswith("%z"):
+            text = pc.replace_substring_regex(text, r"\s*(Z|[-+]\d\d:?(\d\d)?)$", "")
+            pattern = pattern.removesuffix("%z").rstrip()
+        return _from_timestamps(pc.strptime(text, pattern, "s", error_is_null=True))
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         return _from_numbers(_filled(column, 0), spelling)
     column = column.cast(pa.string())
-    for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.int64()):
+    zoned = [] if spelling.local else [pa.timestamp("ns", "UTC")]
+    for kind in (pa.timestamp("ns"), *zoned, pa.int64()):
         with suppress(pa.ArrowInvalid):
             column[:8].cast(kind)  # a failing cast is slow, so try a few first
             return parse_stamps(column.cast(kind), spelling)
@@ -123,11 +131,13 @@ def date_texts(column: pa.Array) -> set[str]:
     return set(texts.unique().to_pylist())
 
 
-def distinct(column: pa.Array) -> tuple[pa.Array, NDArray[np.intp]]:
+def distinct(
+    column: pa.Array, written: Callable[[pa.Array], pa.Array] = as_text
+) -> tuple[pa.Array, NDArray[np.intp]]:
     """A column's distinct values as text, and which of them each row holds."""
     if not pa.types.is_dictionary(column.type):
         column = column.dictionary_encode()
-    texts = pa.concat_arrays([as_text(column.dictionary), pa.array([""])])
+    texts = pa.concat_arrays([written(column.dictionary), pa.array([""])])
     return texts, _filled(column.indices.cast(pa.int64()), len(texts) - 1)
 
 
@@ -150,7 +160,8 @@ def _from_numbers(numbers: NDArray[Any], spelling: Spelling) -> Stamps:
     for name, unit in UNITS.items():
         per_second = SECOND // unit
         if spelling.epoch_unit in (name, None):
-            least = 1 if spelling.epoch_unit else 3e8 * per_second  # from 1979
+            # Smaller numbers count from midnight, or without a stated unit are no epochs.
+            least = (2 * 86400 if spelling.epoch_unit else 3e8) * per_second
             chosen = (numbers >= least) & (numbers < 5e9 * per_second)
             counts = numbers[chosen]
             time[chosen] = (
@@ -176,7 +187,7 @@ def _from_text(text: pa.Array, spelling: Spelling) -> Stamps:
     """Try each way of reading on the cells that the quicker ones could not read."""
     stamps = Stamps(*(np.zeros(len(text), kind) for kind in (np.int64, bool, bool)))
     pending = np.arange(len(text))
-    plain = Spelling(spelling.date_order)
+    plain = Spelling(spelling.date_order, local=spelling.local)
     for read in (
         lambda cells: parse_date_and_time(*_split_at_space(cells), plain),
         *(lambda cells, p=p: parse_date_and_time(*_split(cells, p), plain) for p in _SPLITTERS),
@@ -243,4 +254,5 @@ def _from_clocks(text: pa.Array, spelling: Spelling) -> Stamps:
     time = (hour * 60 + minute) * MINUTE + second * SECOND + fraction
     valid = ~among("h", "") & (minute < 60) & (second < 61) & (time <= DAY)
     offset = (number("oh") * 60 + number("om")) * np.where(among("sign", "-"), -MINUTE, MINUTE)
-    return Stamps(time - offset, ~(among("utc", "") & among("sign", "")), valid)
+    aware = ~(among("utc", "") & among("sign", ""))
+    return Stamps(time if spelling.local else time - offset, aware, valid)

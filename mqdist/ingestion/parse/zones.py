@@ -76,7 +76,7 @@ def to_utc(wall: Times, zone: str) -> tuple[Times, Times]:
 
 def second_pass(rows: Rows) -> NDArray[np.bool_]:
     """Among rows in a repeated hour, those after the clock went back."""
-    starts = run_starts(rows.asset, rows.time // (DAY // 2))
+    starts = run_starts(rows.instrument, rows.time // (DAY // 2))
     steps = np.diff(rows.time, prepend=rows.time[0])
     steps[starts] = 1
     back = np.cumsum(steps < 0)

@@ -1,5 +1,6 @@
 """Maximise the exact-time likelihood, one target at a time."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,6 +19,8 @@ FASTEST = 1e7
 # A term is weak if its norm is within this many standard errors of zero, all else being fixed.
 WEAK = 10
 RESTARTS = 10
+# A larger share of tied events draws a warning.
+TIES = 0.02
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ def fit(events: Events | Sequence[Events], *, trend: bool = False) -> Fit:
                 f"Asset {target.asset} has {target.count} events, too few for its "
                 f"{len(target.places)} parameters. Give a longer record, or leave the asset out."
             )
+    _warn_of_ties(everyone[0].stretches)
     for target in everyone:
         vector = _maximise(target)
         value, gradient, _ = target.evaluate(vector)
@@ -57,6 +61,19 @@ def fit(events: Events | Sequence[Events], *, trend: bool = False) -> Fit:
         target.store(error, errors)
         total, converged = total + value, converged and step < TOLERANCE
     return Fit(Hawkes(**found), errors, total, converged)
+
+
+def _warn_of_ties(stretches: Sequence[Events]) -> None:
+    gaps = np.concatenate([np.diff(np.sort(np.concatenate(each.times))) for each in stretches])
+    if len(gaps) and (share := np.mean(gaps == 0)) > TIES:
+        step = min(gaps[gaps > 0], default=1.0)
+        warnings.warn(
+            f"{share:.0%} of the events are tied: they have the same time as another. Simultaneous "
+            "events do not excite each other, so the norms and rates will be biased. If the times "
+            f"were rounded, fit events.spread({step:.4g}), which spreads them over that many "
+            "minutes. If one order was recorded as several events, keep one of them.",
+            stacklevel=3,
+        )
 
 
 def _limits(target: Target) -> tuple[Array, Array]:

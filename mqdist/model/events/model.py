@@ -132,6 +132,37 @@ class Events:
             raise InputError("This needs price changes. Give them as Events(..., signs=...).")
         return self.signs[asset]
 
+    def spread(self, resolution: float, *, seed: int = 0) -> "Events":
+        """Undo the ties of times that were cut down to a grid, which would bias a fit.
+
+        Each event moves to a random time within its step of the grid, and keeps its order among
+        the events of its asset. Decays that are faster than the grid still cannot be measured.
+
+        Parameters
+        ----------
+        resolution : float
+            The step of the grid, in minutes.
+        seed : int
+            Of the random times.
+
+        Returns
+        -------
+        Events
+
+        Examples
+        --------
+        >>> tied = mqdist.events.Events([1.0, 1.0, 2.5], duration=3)
+        >>> tied.spread(0.5).times[0].round(2).tolist()
+        [1.13, 1.32, 2.52]
+        """
+        if not 0 < resolution <= self.duration:
+            raise InputError(f"resolution must lie between 0 and the duration, not {resolution}.")
+        rng, times = np.random.default_rng(seed), []
+        for own in self.times:
+            start = np.minimum(own, self.duration - resolution)
+            times.append(np.sort(start + resolution * rng.random(len(own))))
+        return Events(times, self.duration, self.signs and list(self.signs))
+
 
 def checked_duration(duration: float) -> float:
     value = _finite("duration", duration)

@@ -1,0 +1,138 @@
+"""Signs in a table's first rows that it is not what the source takes it for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from mqdist.ingestion.detect.layout import FoundTable
+from mqdist.ingestion.detect.names import plain
+from mqdist.ingestion.parse import zones
+from mqdist.ingestion.parse.clock import ClockReader
+from mqdist.ingestion.parse.stamps import stamps_in
+from mqdist.schema.rows import DAY, JUNK, MINUTE, REJECTED, Rows, run_starts
+from mqdist.schema.source import Source
+
+_EXAMINED_ROWS = 5_000
+_TRADING_DATES = ("tradingday", "tradingdate", "tradedate", "tradeday", "交易日")
+_APART = (
+    "If they belong to different instruments, list the columns that tell them apart, such as "
+    'asset_column = ["symbol", "exchange"] in [[source]].'
+)
+
+
+def doubts_about(
+    found: FoundTable, source: Source, names: Sequence[str], rows: Rows, clock: ClockReader
+) -> list[str]:
+    doubts = list(_about_time(found, source, rows, clock))
+    if found.table.facts.get("encoding") == "cp1252" and source.encoding is None:
+        odd = [name for name in names if not name.isascii()]
+        doubts += [
+            f"the name {n!r} is read as cp1252. If that is wrong, set encoding." for n in odd[:1]
+        ]
+    if clock.contradicting > 0.3 and len(rows) >= 10:
+        share = f"{clock.contradicting:.0%}"
+        doubts.append(f"{share} of its rows repeat a symbol and stamp with other prices. {_APART}")
+    if clock.seconds is not None and clock.seconds < 60:
+        return [*doubts, *_about_trades(rows, names)]
+    return [*doubts, *_about_bars(rows, clock.descending)]
+
+
+def _about_time(found: FoundTable, source: Source, rows: Rows, clock: ClockReader) -> Iterator[str]:
+    if source.timezone is not None and (carried := _overruling_zone(found, source, clock)):
+        yield (
+            f'timezone = "{source.timezone}" is not used, since its stamps {carried}. If that is '
+            "right, remove timezone from [[source]]. If they really follow the clock of "
+            f"{source.timezone}, as some brokers' do, add force_timezone = true."
+        )
+    if clock.all_just_early and len(rows) >= 10 and "label" not in source.model_fields_set:
+        moved = np.all(rows.time[:10] % MINUTE == 0)
+        taken = "start of the next" if moved else "end of their own"
+        other = 'label = "end"' if moved else f"hours_ahead = {-1 / 60:.4f}"
+        yield (
+            f"all its stamps fall just short of a minute, and are taken for the {taken} one. "
+            f'If that is right, add label = "{"start" if moved else "end"}" to [[source]], and '
+            f"otherwise {other}."
+        )
+    named = plain(found.table.header.names[found.layout.stamp[0]]) in _TRADING_DATES
+    if named and clock.day_starts is None and not clock.all_aware and (lead := clock.session.lead):
+        minute = rows.time % DAY // MINUTE
+        if np.any((minute >= clock.session.first_minute) & (minute < lead)):
+            yield (
+                "its dates are called trading days, but are read as those of the calendar. If an "
+                "evening's bars carry the next day's date, add the time at which that evening "
+                'opens to [[source]], such as day_starts = "18:00"; otherwise day_starts = "00:00".'
+            )
+
+
+def _overruling_zone(found: FoundTable, source: Source, clock: ClockReader) -> str | None:
+    """What the stamps say of their zone, if it differs from the stated one."""
+    layout, stated = found.layout, str(source.timezone)
+    if layout.zone == stated and not clock.all_aware:
+        return None
+    cells = [pa.array(found.table.sample[i]) for i in layout.stamp]
+    read = stamps_in(cells, layout.spelling)
+    wall = stamps_in(cells, replace(layout.spelling, local=True)).time[read.valid]
+    if not len(wall):
+        return None
+    offset = wall - read.time[read.valid]
+    if not clock.all_aware:
+        offset = zones.to_utc(wall, str(layout.zone))[0]
+    if not source.hours_ahead and np.array_equal(offset, zones.to_wall(wall - offset, stated)[0]):
+        return None
+    example = cells[-1][0].as_py()
+    if example.replace(".", "").isdigit():
+        return "are epochs, which count in UTC"
+    return f"carry a zone of their own, as in {example!r}"
+
+
+def _about_bars(rows: Rows, descending: bool) -> Iterator[str]:
+    first = rows[:_EXAMINED_ROWS]
+    if len(rows) >= 100 and np.all(first.high == first.low):
+        if np.all(rows.high == rows.low) and np.mean(rows.close[1:] != rows.close[:-1]) > 0.2:
+            yield (
+                "each bar's four prices are equal, so every return is zero. To use close-to-close "
+                "returns, add close_only = true to [[source]]."
+            )
+        return
+    moves = first.close - first.open
+    up, down = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
+    if up + down < 20 or min(up, down) > 0.1 * (up + down) or not np.ptp(first.close):
+        return
+    # In a true trend the next bar opens where this one closed, and does not give the move back.
+    first = first[:: -1 if descending else 1]
+    follows = (np.diff(first.instrument) == 0) & (np.diff(first.time // DAY) == 0)
+    gaps = (first.open[1:] - first.close[:-1])[follows]
+    if np.nansum(gaps) / np.nansum((first.close - first.open)[1:][follows]) < -0.5:
+        yield (
+            f"{max(up, down) / (up + down):.0%} of its returns are "
+            f"{'positive' if up > down else 'negative'}, as if open and close were a bid and an "
+            "ask. Use bars of trades or midpoints, or add close_only = true to [[source]]."
+        )
+
+
+def _about_trades(rows: Rows, names: Sequence[str]) -> Iterator[str]:
+    """Two instruments under one name make the price leap to and fro between their levels."""
+    instrument = rows.instrument
+    starts = run_starts(instrument)
+    for start, stop in list(zip(starts, [*starts[1:], len(rows)], strict=True))[:20]:
+        own = rows[start:stop]
+        order = np.argsort(own.time, kind="stable")[:_EXAMINED_ROWS]
+        order = order[own.flags[order] & (JUNK | REJECTED) == 0]
+        steps = np.abs(np.diff(np.log(own.close[order])))
+        if np.count_nonzero(steps) < 20:
+            continue
+        # What one instrument moves in a minute, whichever of the two that is.
+        minutes = run_starts(own.time[order] // MINUTE)
+        tops = np.maximum.reduceat(own.close[order], minutes)
+        spans = np.log(tops / np.minimum.reduceat(own.close[order], minutes))
+        drift = np.abs(np.diff(np.log(tops)))
+        if len(drift) >= 5 and np.any(drift):
+            usual = np.quantile(drift[drift > 0], 0.25)
+            if np.median(spans) > max(0.003, 20 * usual) and np.mean(steps > 10 * usual) > 0.05:
+                yield (
+                    f"the trades of {names[own.asset[0]]} leap to and fro between prices "
+                    f"{np.expm1(np.median(spans)):.1%} apart. {_APART}"
+                )
+                return

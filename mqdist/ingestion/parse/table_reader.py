@@ -1,0 +1,109 @@
+"""From a table's batches to rows on the session's clock, with the bad ones flagged."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mqdist.ingestion.detect import spacing
+from mqdist.ingestion.detect.layout import FoundTable
+from mqdist.ingestion.detect.names import PRICES
+from mqdist.ingestion.formats.table import Batch
+from mqdist.ingestion.notes import Note, Notes
+from mqdist.ingestion.parse.clock import ClockReader, stamps_of
+from mqdist.ingestion.parse.doubts import doubts_about
+from mqdist.ingestion.parse.numbers import to_floats, to_prices
+from mqdist.ingestion.parse.screening import Screen, with_junk
+from mqdist.ingestion.parse.symbols import PASSED_OVER, SymbolReader
+from mqdist.schema.rows import Rows, stable_order
+from mqdist.schema.session import Session
+from mqdist.schema.source import Source
+
+
+class TableReader:
+    """Reads one table. `place` names it in the notes."""
+
+    def __init__(self, found: FoundTable, source: Source, session: Session, place: str) -> None:
+        self.found, self.source, self.session, self.place = found, source, session, place
+        self.member = found.member
+        self.notes = Notes()
+        self.lines = 0
+        self.passed_over = 0  # rows of symbols that the source does not take
+        self._symbols = SymbolReader(found, source, place, self.notes)
+        self._clock = ClockReader(found, source, session, place, self.notes)
+        self._screen = Screen(found.layout, session, place, self.notes)
+
+    @property
+    def seconds(self) -> int | None:
+        """The length of the table's bars, 0 if under a minute. None until rows have been read."""
+        return self._clock.seconds
+
+    @property
+    def can_resume(self) -> bool:
+        """Whether lines that are added later can be read without those that were."""
+        return self.source.day_starts is not None or self._clock.day_starts is None
+
+    def read(self, span: tuple[int, int] | None = None) -> Iterator[tuple[list[str], Rows]]:
+        """Batches of rows, sorted by asset, each with the names of its assets."""
+        found, examined = self.found, bool(span and span[0])
+        for batch in found.table.batches(found.wanted, found.layout.spelling.decimal, span):
+            self.lines = batch.last_line
+            names, rows = self._rows(batch)
+            if len(rows):
+                if not examined:
+                    doubts = doubts_about(found, self.source, names, rows, self._clock)
+                    self.notes.add("doubts", (Note(d, self.place) for d in doubts), len(doubts))
+                    examined = True
+                yield names, spacing.thinned(rows, self._clock.descending)
+        self._screen.refuse_if_mostly_bad()
+
+    def _rows(self, batch: Batch) -> tuple[list[str], Rows]:
+        count, groups = len(batch.lines), len(self.found.layout.prices)
+        # With assets side by side, each row of the batch gives a bar for each.
+        origin = np.tile(np.arange(count), groups) if groups > 1 else slice(None)
+        time, aware, dated = (values[origin] for values in stamps_of(batch, self.found.layout))
+        names, asset, regime, contract = self._symbols.read(batch)
+        opening, high, low, close = self._prices(batch)
+        flags = np.zeros(len(time), np.uint8)
+        rows = Rows(asset, time, opening, high, low, close, regime, batch.lines[origin], flags)
+        if contract is not None:
+            rows = replace(rows, contract=contract, volume=self._volume(batch, rows))
+
+        priced = ~(np.isnan(close) & np.isnan(opening) & np.isnan(high))
+        usable = dated & priced & (asset >= 0)
+        # A stamp without prices is a minute without trades.
+        suspect = np.empty(0, np.intp)
+        if not usable.all():
+            taken = asset != PASSED_OVER
+            self.passed_over += int(np.count_nonzero(~taken))
+            suspect = np.flatnonzero(~usable & taken & (priced | ~dated))
+            aware = aware[usable]
+        junk = self._screen.junk(batch, rows.line[suspect], priced[suspect], dated[suspect])
+        if not len(rows := rows.where(usable)):
+            return names, rows
+        order = stable_order(rows.instrument)
+        rows = self._clock.placed(rows[order], aware[order])
+        return names, with_junk(self._screen.flagged(rows, names), junk)
+
+    def _prices(self, batch: Batch) -> Iterator[NDArray[np.float64]]:
+        layout = self.found.layout
+        for name in PRICES:
+            columns = [
+                to_prices(batch.columns[fields[name]], layout.spelling.decimal, layout.price_format)
+                if name in fields
+                else np.full(len(batch.lines), np.nan)
+                for fields in layout.prices.values()
+            ]
+            prices = np.concatenate(columns) if len(columns) > 1 else columns[0]
+            yield prices / 10**layout.implied_decimals if layout.implied_decimals else prices
+
+    def _volume(self, batch: Batch, rows: Rows) -> NDArray[np.float64]:
+        """Without a column for it, activity is counted in trades, or in bars that move."""
+        layout = self.found.layout
+        counted = np.where(rows.high == rows.low, 0.5, 1.0)
+        if layout.volume is None:
+            return counted
+        volume = to_floats(batch.columns[layout.volume], layout.spelling.decimal)
+        # Where a feed gives no volumes, or zeros, the count still decides.
+        return np.where((volume > 0) & np.isfinite(volume), volume, counted / 2**20)
