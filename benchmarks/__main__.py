@@ -9,7 +9,16 @@ from tempfile import TemporaryDirectory
 
 # Those that need the simulated universe take its folder.
 ON_UNIVERSE = ("factor", "pairs", "scaling", "all_pairs", "nightly")
-SECTIONS = (*ON_UNIVERSE, "paper", "accuracy", "ingest", "events")
+SECTIONS = (
+    *ON_UNIVERSE,
+    "paper",
+    "accuracy",
+    "links",
+    "forecasts",
+    "small_job",
+    "ingest",
+    "events",
+)
 
 
 def main() -> None:

@@ -39,11 +39,11 @@ def pilot(r, lags):
     )
 
 
-def weighted_day(r, variance, basis):
+def weighted_day(r, variance, basis, cap=np.inf):
     """One day's regressors and response over the pilot, for the target r[0]."""
     x, y, h = features(r, basis), variance[basis.lags :], pilot(r, basis.lags)
     whole = np.isfinite(h) & np.isfinite(y) & np.isfinite(r[:, basis.lags :]).all(0)
-    return x[whole] / h[whole, None], y[whole] / h[whole]
+    return x[whole] / h[whole, None], np.minimum(y[whole] / h[whole], cap)
 
 
 def weighted_fit(r, variance, basis):
@@ -53,6 +53,23 @@ def weighted_fit(r, variance, basis):
     theta = inverse @ sum(x.T @ y for x, y in days)
     scores = np.array([x.T @ (y - x @ theta) for x, y in days])
     return theta, inverse @ scores.T @ scores @ inverse
+
+
+def within_fit(r, variance, basis, cap=np.inf):
+    """The same with a baseline for each day, half day and quarter, combined to cancel their bias."""
+    matrices = []
+    for d in range(r.shape[1]):
+        z = np.column_stack(weighted_day(r[:, d], variance[d], basis, cap))
+        matrices.append(np.zeros((z.shape[1] - 1,) * 2))
+        for parts, share in {1: 8 / 3, 2: -2, 4: 1 / 3}.items() if len(z) else ():
+            dummies = z[:, :1] * (parts * np.arange(len(z))[:, None] // len(z) == np.arange(parts))
+            rest = z[:, 1:] - dummies @ np.linalg.lstsq(dummies, z[:, 1:])[0]
+            matrices[-1] += share * rest.T @ rest
+    total = sum(matrices)
+    inverse = np.linalg.inv(total[:-1, :-1])
+    theta = inverse @ total[:-1, -1]
+    scores = np.array([matrix[:-1] @ np.r_[-theta, 1] for matrix in matrices])
+    return np.r_[0, theta], np.pad(inverse @ scores.T @ scores @ inverse, (1, 0))
 
 
 def raw_day(bars, max_gap, min_coverage):

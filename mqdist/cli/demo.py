@@ -14,13 +14,13 @@ from mqdist.cli.jobs import job_of
 from mqdist.cli.tables import with_error
 from mqdist.cli.terminal import log, print_table
 from mqdist.model.process import Process
-from mqdist.results.effects import names_of
+from mqdist.results.effects import FDR, effects
 from mqdist.results.opening import open_kernels
 from mqdist.results.simulation import simulate
 from mqdist.schema.errors import InputError
 from mqdist.schema.terms import TERMS
 
-DAYS, LAGS = 1000, 50
+DAYS, LAGS, LEVEL_SPREAD = 1000, 50, 0.2
 CATALOG = """\
 store = "store"
 
@@ -54,6 +54,15 @@ def universe() -> Process:
     return Process.exponential(1 - feedback, **shape)
 
 
+def simulated_bars(process: Process) -> xr.Dataset:
+    """As in real markets, all assets share a level of volatility that changes from day to day."""
+    rng, level = np.random.default_rng(0), np.zeros(DAYS)
+    bars = simulate(process, days=DAYS, bars=True, seed=rng)[["open", "high", "low", "close"]]
+    for day in range(1, DAYS):
+        level[day] = 0.8 * level[day - 1] + 0.6 * rng.standard_normal()
+    return 100 * (bars / 100) ** xr.DataArray(np.exp(LEVEL_SPREAD * level), dims="day")
+
+
 def run(args: Namespace) -> int:
     with TemporaryDirectory(prefix="mqdist-demo-") as scratch:
         folder = Path(args.keep or scratch)
@@ -61,17 +70,21 @@ def run(args: Namespace) -> int:
             raise InputError(f"{folder} is not empty. Give --keep a new folder.")
         process = universe()
         log.info("Simulating %d days of minute bars for %s", DAYS, ", ".join(process.assets))
-        args.catalog = _write_files(simulate(process, days=DAYS, bars=True, seed=0), folder)
+        args.catalog = _write_files(simulated_bars(process), folder)
         with job_of(args) as job:
             job.ingest(to_calibrate=True)
             job.calibrate()
         print_table(
             "Kernel sums: the source's effect on the target",
-            ["target", "source", "feedback", "true", "recovered", "significant"],
+            ["target", "source", "feedback", "true", "recovered", "significant", "pooled"],
             _comparison(process, open_kernels(folder / "store")),
             labels=3,
         )
     print("Effects that are not listed are zero, and were not found significant.")
+    print(
+        "The assets share a daily level of volatility. Effects are recovered within days,\n"
+        "which removes it. Sums that are pooled over days take it for feedback."
+    )
     if args.keep:
         print(f"The files, catalog.toml and the store are in {folder}")
     return 0
@@ -93,21 +106,18 @@ def _write_files(bars: xr.Dataset, folder: Path) -> Path:
 
 
 def _comparison(process: Process, kernels: xr.Dataset) -> Iterator[list[str]]:
-    kinds = process.phi, process.k**2, process.leverage, process.phi_cross
-    table = kernels.mq.sums()
-    found = {tuple(row) for row in table[table["q"] <= 0.05][["target", "source", "kind"]].values}
+    table = effects(kernels).set_index(["target", "source", "kind"])
     for i, target in enumerate(process.assets):
         for j, source in enumerate(process.assets):
-            cell = kernels.sel(target=target, source=source)
-            for kind, kernel in zip(TERMS, kinds, strict=True):
-                true, significant = kernel[i, j].sum(), (target, source, kind) in found
-                if true or significant:
-                    recovered = with_error(*(float(cell[name]) for name in names_of(kind)[:2]))
-                    yield [
-                        target,
-                        source,
-                        kind,
-                        f"{true:.3f}",
-                        recovered,
+            for kind, term in TERMS.items():
+                if (target, source, kind) not in table.index:
+                    continue
+                row = table.loc[target, source, kind]
+                true = np.sum(getattr(process, term.kernel)[i, j] ** (1 + term.squared))
+                if (significant := row["within_q"] <= FDR) or true:
+                    pooled = with_error(row["strength"], row["strength_se"])
+                    found = (
+                        with_error(row["within"], row["within_se"]),
                         "yes" if significant else "no",
-                    ]
+                    )
+                    yield [target, source, kind, f"{true:.3f}", *found, pooled]

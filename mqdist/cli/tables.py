@@ -1,33 +1,86 @@
-"""The table of kernel sums that closes a calibration."""
+"""The tables of kernel sums that close a calibration."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mqdist.cli.terminal import MOST_ROWS, abridged, print_table
-from mqdist.results.effects import names_of
-from mqdist.schema.terms import TERMS
+from mqdist.results.effects import FDR, effects, judged, pools, strongest, why_pooled
+from mqdist.schema.terms import HAWKES, TERMS
 
 
 def with_error(value: float, error: float) -> str:
     if np.isnan(error):
         return "" if value == 0 or np.isnan(value) else f"{value:.3f}"
-    return f"{value:.3f}±{error:.3f}"
+    digits = 4 if error < 0.001 else 3
+    return f"{value:z.{digits}f}±{error:.{digits}f}"
 
 
 def print_sums(kernels: xr.Dataset) -> None:
-    targets, sources = kernels["target"].values, kernels["source"].values
-    own, endogeneity = kernels["phi_self_sum"].values, kernels["endogeneity"].values
-    sums = [(kernels[value].values, kernels[se].values) for value, se, _ in map(names_of, TERMS)]
-    fitted = np.argwhere(np.isfinite(own))
-    strength = (np.abs(kernels["phi_sum"].values) * (targets[:, None] != sources))[tuple(fitted.T)]
+    pooled = why_pooled(kernels)
+    table = judged(effects(kernels), within=not pooled)
+    _print_own(kernels, table[table["effect"] == "own"])
+    if len(cross := table[table["effect"] == "cross"]):
+        _print_cross(cross, within=not pooled)
+        print(
+            f"* is a link: it passes at a false-discovery rate of {FDR:.0%}.",
+            pooled or "",
+            end="\n\n",
+        )
+    if "pool" in kernels.dims:
+        _print_pools(judged(pools(kernels), within=True))
 
-    def row(t: int, s: int) -> list[str]:
-        effects = (with_error(values[t, s], errors[t, s]) for values, errors in sums)
-        return [targets[t], sources[s], *effects, f"{own[t, s]:.2f}", f"{endogeneity[t, s]:.2f}"]
 
-    print_table(
-        abridged("Kernel sums: the source's effect on the target", len(fitted), "largest cross Σφ"),
-        ["target", "source", "Σφ", "Σk²", "ΣL", "Σφ×", "own Σφ", "endog."],
-        (row(*cell) for cell in fitted[np.sort(np.argsort(-strength)[:MOST_ROWS])]),
-        labels=2,
+def _by_kind(rows: pd.DataFrame, keys: list[str], starred: bool = True) -> pd.DataFrame:
+    """A column of text for each kind that was fitted, headed by its symbol."""
+    stars = np.where(rows["q"] <= FDR, "*", " ") if starred else [""] * len(rows)
+    text = [
+        with_error(*cell) + star
+        for *cell, star in zip(rows["value"], rows["se"], stars, strict=True)
+    ]
+    wide = rows.assign(text=text).pivot(index=keys, columns="kind", values="text")
+    symbols = {kind: term.sum_symbol for kind, term in TERMS.items() if kind in wide}
+    return wide[list(symbols)].rename(columns=symbols).fillna("")
+
+
+def _print(title: str, table: pd.DataFrame) -> None:
+    flat = table.reset_index()
+    print_table(title, list(flat), flat.to_numpy().tolist(), labels=table.index.nlevels)
+
+
+def _print_own(kernels: xr.Dataset, rows: pd.DataFrame) -> None:
+    """Of each asset's fit alone, where it has one."""
+    rows = rows.iloc[np.argsort((rows["target"] != rows["source"]).to_numpy(), kind="stable")]
+    rows = rows.drop_duplicates(["target", "kind"])
+    hawkes = rows[rows["kind"] == HAWKES.name]
+    shown = strongest(hawkes, "value", MOST_ROWS)["target"]
+    table = _by_kind(rows[rows["target"].isin(shown)], ["target"], starred=False)
+    table["highest endogeneity"] = (
+        kernels["endogeneity"].max("source").to_series().map("{:.2f}".format)
     )
+    _print(abridged("Kernel sums: each asset's effect on itself", len(hawkes), "largest Σφ"), table)
+
+
+def _print_cross(rows: pd.DataFrame, within: bool) -> None:
+    keys, hawkes = ["target", "source"], rows[rows["kind"] == HAWKES.name]
+    ranked = strongest(hawkes, "value", None).sort_values("q", key=lambda q: q > FDR, kind="stable")
+    rows = rows.merge(ranked[keys].head(MOST_ROWS))
+    table, indexed = _by_kind(rows, keys), rows.set_index(keys)
+    extras = {"Σφ× unexplained": (indexed.dropna(subset="excess"), "excess")}
+    if within:
+        extras["pooled Σφ"] = indexed[indexed["kind"] == HAWKES.name], "pooled"
+    for name, (part, column) in extras.items():
+        if len(part):
+            text = pd.Series(map(with_error, part[column], part[f"{column}_se"]), part.index)
+            table[name] = text.reindex(table.index, fill_value="")
+    basis = "within" if within else "pooled over"
+    title = f"Kernel sums: the source's effect on the target, {basis} days"
+    _print(abridged(title, len(hawkes), "links first, then the largest Σφ"), table)
+
+
+def _print_pools(rows: pd.DataFrame) -> None:
+    if len(rows):
+        _print(
+            "Stocks taken together; cross effects are within days",
+            _by_kind(rows, ["pool", "stocks", "driver"]),
+        )

@@ -70,10 +70,7 @@ def publish(
         )
     work.refitted = [layout.assets[a] for a in np.flatnonzero(series.refitted)]
 
-    kind = layout.model.layout, layout.model.method
-    run = Run(
-        runs.next_name(), scope.as_of, *kind, scope.settings_digest, scope.fingerprint, backfill
-    )
+    run = scope.new_run(runs.next_name(), backfill)
     spans, stored_bytes = planned_spans(scope)
     stored = Stored(cache, series.fingerprint, cache.names())
     confirm()

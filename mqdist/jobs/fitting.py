@@ -16,7 +16,7 @@ from mqdist.jobs.assembly import Assembly
 from mqdist.model.layout import Layout
 from mqdist.preparation.frames import series_of_frame
 from mqdist.preparation.given import given_series
-from mqdist.results import accessor  # noqa: F401  (results come with `.mq`)
+from mqdist.results.accessor import Kernels
 from mqdist.results.labels import as_names, attributes, calendar_of, checked, coordinates, names_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
@@ -38,7 +38,7 @@ def fit(
     factors: Sequence[str] | str | None = None,
     client: Any = None,
     **options: Unpack[ModelOptions],
-) -> xr.Dataset:
+) -> Kernels:
     """Fit kernels to series as they are given, at any scale.
 
     Parameters
@@ -111,7 +111,7 @@ def fit(
         Assembly(plan, blocks, spans, scheduler, pairwise=pairwise).write(create)
     days, settings = series["day"].values, {"model": model.model_dump(mode="json")}
     about = attributes(settings, days, digest(plan.assets, days.tolist(), blocks.scale))
-    kernels = xr.Dataset(variables, attrs=about).set_coords(list(coordinates(plan)))
+    kernels = Kernels(variables, attrs=about).set_coords(list(coordinates(plan)))
     if model.layout == "factor":
         _warn_unless_residuals(kernels)
     if (labels := series["asset"].values).dtype.kind in "iu":

@@ -91,6 +91,8 @@ def prepare(
     if not any(bars[name].chunks for name in fields):
         both, days = dask.compute(both, days, scheduler="threads")
         _warn_of_lost_bars(layout.assets, days[0], days[1], settings.min_coverage)
+    else:  # Zarr takes no uneven chunks, and the blocks of the calendar are uneven
+        both = both.rechunk({2: max(both.chunks[2])})
     series = {"r": (DIMS, both[0]), "variance": (DIMS, both[1])}
     return xr.Dataset(
         series, bars["close"].coords, bars.attrs | {"martingalise": settings.martingalise}

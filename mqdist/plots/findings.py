@@ -8,15 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from mqdist.plots.grids import SUMS
-from mqdist.results.effects import by_sector, change, strongest
+from mqdist.results.directions import directions
+from mqdist.results.effects import FDR, by_sector, change, judged, pools, strongest, why_pooled
+from mqdist.schema.terms import HAWKES, TERMS
 
-FDR, LINKS_PER_KIND, MOST_SOURCES = 0.05, 5, 10
-CAUSES = {
-    "hawkes": "past volatility",
-    "zumbach": "past trends",
-    "leverage": "the sign of past returns",
-    "covariance": "past co-movement",
-}
+LINKS_PER_KIND, MOST_SOURCES = 5, 10
 
 
 class Listing(NamedTuple):
@@ -54,16 +50,18 @@ def rows_of(sums: pd.DataFrame, kind: str, effect: str) -> pd.DataFrame:
 
 
 def sentences(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[tuple[str, str]]:
-    """Each finding's subject and text. `sums` are `distinct`."""
+    """Each finding's subject and text. `sums` are `distinct` and `judged`."""
     tested = sums["q"].notna().any()
     if len(sums) and not tested:
         yield "No tests", "This run has no standard errors, so no effect can be called significant."
-    for kind, cause in CAUSES.items():
+    if (reason := why_pooled(kernels)) and (sums["effect"] == "cross").any():
+        yield "Pooled links", reason
+    for kind, term in TERMS.items():
         own, cross = rows_of(sums, kind, "own"), rows_of(sums, kind, "cross")
         parts = [_own(own, tested)] if len(own) else []
         parts += [_cross(cross, tested)] if len(cross) else []
         if parts:
-            yield f"{SUMS[kind]}, from {cause}", " ".join(parts)
+            yield f"{SUMS[kind]}, from {term.cause}", " ".join(parts)
     endogeneity = kernels["endogeneity"].values
     if len(known := endogeneity[np.isfinite(endogeneity)]):
         verdict = "All are below 1, so the fitted variances return to their means."
@@ -75,6 +73,8 @@ def sentences(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[tuple[str, st
 
 def _own(rows: pd.DataFrame, tested: bool) -> str:
     text = f"An asset's effect on itself is typically {number(rows['value'].median())}"
+    if rows["within"].notna().any():
+        text += f" ({number(rows['within'].median())} within days)"
     share = f", and is significant for {len(passed(rows)):,} of {counted(len(rows), 'asset')}"
     return f"{text}{share * bool(tested)}."
 
@@ -90,6 +90,14 @@ def _cross(rows: pd.DataFrame, tested: bool) -> str:
     return (
         f"Of {total}, {share} from {top['source']} on {top['target']}: "
         f"{number(top['value'], top['se'])}."
+    ) + _unexplained(top)
+
+
+def _unexplained(link: pd.Series) -> str:
+    if np.isnan(link["excess"]):
+        return ""
+    return (
+        f" Common volatility explains all of that but {number(link['excess'], link['excess_se'])}."
     )
 
 
@@ -108,7 +116,12 @@ def movement(sums: pd.DataFrame, before: pd.DataFrame, as_of: str) -> Iterator[t
 
 def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Listing]:
     links = passed(sums[sums["effect"] == "cross"])
-    found = [_links(links)]
+    within = not why_pooled(kernels)
+    found = [_links(links, within)]
+    if within and kernels.attrs["layout"] != "factor":
+        found.append(_directions(directions(kernels, HAWKES, within)))
+    if "pool" in kernels.dims:
+        found.append(_pools(judged(pools(kernels), within)))
     if len(links) > MOST_SOURCES:
         found.append(_sources(links))
     if "sector" in kernels.coords:
@@ -116,14 +129,38 @@ def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Listing]:
     return [table for table in found if table.rows]
 
 
-def _links(links: pd.DataFrame) -> Listing:
+def _links(links: pd.DataFrame, within: bool) -> Listing:
+    columns = {"Within days": ("value", "se")} if within else {}
+    columns["Pooled"] = "pooled", "pooled_se"
+    if links["excess"].notna().any():
+        columns["Unexplained"] = "excess", "excess_se"
     rows = [
-        [kind.capitalize(), link.source, link.target, number(link.value, link.se), f"{link.q:.1g}"]
+        [TERMS[kind].title, link["source"], link["target"]]
+        + [number(link[value], link[se]) for value, se in columns.values()]
+        + [f"{link['q']:.1g}"]
         for kind in SUMS
-        for link in strongest(links[links["kind"] == kind], "value", LINKS_PER_KIND).itertuples()
+        for _, link in strongest(links[links["kind"] == kind], "value", LINKS_PER_KIND).iterrows()
     ]
     caption = f"The largest significant cross effects, up to {LINKS_PER_KIND} of each kind"
-    return Listing(caption, ["Feedback", "From", "On", "Sum", "q"], rows, words=3)
+    return Listing(caption, ["Feedback", "From", "On", *columns, "q"], rows, words=3)
+
+
+def _directions(pairs: pd.DataFrame) -> Listing:
+    rows = [
+        [p.source, p.target, number(p.forward), number(p.reverse), number(p.difference, p.se)]
+        for p in passed(pairs).head(MOST_SOURCES).itertuples()
+    ]
+    caption = "Pairs whose Hawkes feedback is significantly stronger one way"
+    return Listing(caption, ["From", "On", "This way", "The reverse", "Difference"], rows, words=2)
+
+
+def _pools(sums: pd.DataFrame) -> Listing:
+    kinds = [kind for kind in SUMS if kind in set(sums["kind"])]
+    sums = sums.assign(text=list(map(number, sums["value"], sums["se"])))
+    wide = sums.pivot(index=["pool", "driver", "stocks"], columns="kind", values="text")
+    rows = wide[kinds].fillna(number(np.nan)).reset_index().astype(str).to_numpy().tolist()
+    caption = "One equation for all stocks, and for each sector; cross effects are within days"
+    return Listing(caption, ["Pool", "From", "Stocks", *map(str.capitalize, kinds)], rows, words=2)
 
 
 def _sources(links: pd.DataFrame) -> Listing:

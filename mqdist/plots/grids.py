@@ -17,24 +17,15 @@ from mqdist.results.effects import as_grid
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
+from mqdist.schema.terms import TERMS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Each kernel's title, and the axes that are logarithmic in the paper.
-KERNELS = {
-    "phi": ("Hawkes kernel φ", "xy"),
-    "k": ("Zumbach kernel k", "y"),
-    "leverage": ("Leverage kernel L", ""),
-    "phi_cross": ("Covariance kernel φ×", ""),
-}
-SUMS = {
-    "hawkes": "Hawkes feedback Σφ",
-    "zumbach": "Zumbach feedback Σk²",
-    "leverage": "Leverage feedback ΣL",
-    "covariance": "Covariance feedback Σφ×",
-}
+KERNELS = {t.kernel: (f"{t.title} kernel {t.symbol}", t.log_axes) for t in TERMS.values()}
+SUMS = {kind: f"{term.title} feedback {term.sum_symbol}" for kind, term in TERMS.items()}
 MOST_PER_SIDE = 10
 
 

@@ -21,8 +21,8 @@ from mqdist.plots.grids import KERNELS, SUMS
 from mqdist.plots.heat import map_of
 from mqdist.plots.kernels import kernel_grid
 from mqdist.results.bars import open_quality
-from mqdist.results.effects import effects, strongest
-from mqdist.results.failures import failures
+from mqdist.results.effects import effects, judged, strongest, why_pooled
+from mqdist.results.failures import failures, left_out
 from mqdist.results.opening import open_run
 from mqdist.store.location import Location
 from mqdist.store.runs import Runs
@@ -41,11 +41,13 @@ def report_page(store: Location, run: str | None) -> str:
     chosen = runs.named(run)
     kernels = open_run(runs, chosen)
     settings = json.loads(kernels.attrs["settings"])
-    sums = findings.distinct(effects(kernels))
-    sentences = list(findings.sentences(kernels, sums))
-    if earlier := [run for run in runs.history(chosen.settings) if run.as_of < chosen.as_of]:
-        before = effects(open_run(runs, earlier[-1]))
-        sentences += findings.movement(sums, before, earlier[-1].as_of)
+    within, every = not why_pooled(kernels), findings.distinct(effects(kernels))
+    sums = judged(every, within)
+    sentences = [*health.stopped_feeds(store, kernels), *findings.sentences(kernels, sums)]
+    if earlier := [run for run in runs.lineage(chosen) if run.as_of < chosen.as_of]:
+        before = open_run(runs, earlier[-1])
+        changed = health.method_change(before, kernels)
+        sentences += changed or findings.movement(every, effects(before), earlier[-1].as_of)
     failed_assets, failed_cells = failures(kernels)
     solved = np.isfinite(kernels["phi_sum"].values)
     fitted = kernels.isel(target=solved.any(1), source=solved.any(0))
@@ -58,9 +60,11 @@ def report_page(store: Location, run: str | None) -> str:
         counted=counted,
         assets=kernels.sizes["target"],
         fdr=f"{findings.FDR:.0%}",
+        within=within,
+        left_out=_left_out(left_out(kernels)),
         sentences=sentences,
         tables=findings.tables(kernels, sums),
-        maps=[_picture(figure) for figure in _maps(fitted, sums)],
+        maps=[_picture(figure) for figure in _maps(fitted, sums, within)],
         abridged=fitted.sizes["target"] > MOST_IN_MAP,
         curves=[_picture(figure) for figure in _curves(fitted, sums)],
         quality=_quality(store, kernels, settings["prepare"]["min_coverage"]),
@@ -79,7 +83,7 @@ def _picture(figure: Figure) -> dict[str, Any]:
     }
 
 
-def _maps(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[Figure]:
+def _maps(kernels: xr.Dataset, sums: pd.DataFrame, within: bool) -> Iterator[Figure]:
     """Significance is that of the whole universe, even where a map shows a part."""
     for kind in SUMS:
         rows, part = findings.rows_of(sums, kind, "cross"), kernels
@@ -90,7 +94,7 @@ def _maps(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[Figure]:
             ends = {end: _first(links[end]) for end in ("target", "source")}
             rows, part = rows[rows[list(ends)].isin(ends).all(axis=1)], kernels.sel(ends)
         if len(rows):
-            yield map_of(part, rows, kind, findings.FDR)
+            yield map_of(part, rows, kind, findings.FDR, within)
 
 
 def _first(names: pd.Series) -> list[str]:
@@ -123,6 +127,14 @@ def _quality(store: Location, kernels: xr.Dataset, min_coverage: float) -> dict[
         "faults": health.faults(quality),
         "map": _picture(health.coverage_map(quality)),
     }
+
+
+def _left_out(counts: dict[str, dict[str, int]]) -> Listing:
+    columns = {"flat_minutes": "Flat bars", "capped_minutes": "Capped minutes"}
+    ranked = sorted(counts.items(), key=lambda item: -sum(item[1].values()))
+    rows = [[asset, *(f"{found.get(name, 0):,}" for name in columns)] for asset, found in ranked]
+    caption = "Flat stretches that were left out, and minutes whose variance was capped"
+    return Listing(caption, ["Asset", *columns.values()], rows)
 
 
 def _settings(section: str, keys: dict[str, Any]) -> Listing:

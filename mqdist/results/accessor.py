@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,6 @@ CURVES = (
 )
 
 
-@xr.register_dataset_accessor("mq")
 class Queries(Dynamics):
     """A `kind` of feedback is "hawkes", "zumbach", "leverage" or "covariance"."""
 
@@ -341,3 +340,15 @@ class Queries(Dynamics):
                 "source": part["source"].values[source],
             }
             yield labels, values[cells], part[f"{kernel}_se"].values[cells]
+
+
+if TYPE_CHECKING:
+
+    class Kernels(xr.Dataset):
+        """Tells editors and type checkers of `.mq`. At run time it is a plain Dataset."""
+
+        @property
+        def mq(self) -> Queries: ...
+
+else:
+    Kernels = xr.Dataset

@@ -14,6 +14,7 @@ from mqdist.schema.section import suggest
 from mqdist.schema.terms import COVARIANCE, HAWKES, TERMS, Names, Term
 from mqdist.schema.variables import ITSELF, PER_TARGET
 
+FDR = 0.05
 CELL = ["target", "source", "kind", "effect"]
 WITHIN_COLUMNS = ["within", "within_se", "within_p", "within_q"]
 OTHER_COLUMNS = [
@@ -82,6 +83,11 @@ def effects(kernels: xr.Dataset) -> pd.DataFrame:
     for kind, term in TERMS.items():
         for own in (False, True)[: 1 + term.own]:
             found = readings(kernels, term, own)
+            if term.own and not own:  # a diagonal cell is an own effect too
+                itself = readings(kernels, term, True)
+                found |= {
+                    name: np.where(alone, itself[name], found[name]) for name in WITHIN_COLUMNS
+                }
             keep = np.isfinite(found["value"]) & ~((found["value"] == 0) & np.isnan(found["p"]))
             keep &= ~(own & repeats_own)
             columns = about | {"effect": np.where(own | alone, "own", "cross")} | found
@@ -96,8 +102,7 @@ def readings(kernels: xr.Dataset, term: Term, own: bool, prefix: str = "") -> di
     """A term's columns of the table, as arrays. NaN where the result does not have one."""
     names = dict(zip(("value", "se", "p"), term.total(own=own), strict=True))
     names |= zip(("strength", "strength_se"), term.strength(own=own), strict=False)
-    if not own:
-        names |= zip(WITHIN_COLUMNS, term.strength(within=True), strict=False)
+    names |= zip(WITHIN_COLUMNS, term.strength(own=own, within=True), strict=False)
     if term is COVARIANCE:
         names |= {
             column: f"{term.kernel}_{column}" for column in OTHER_COLUMNS if "excess" in column
@@ -136,7 +141,7 @@ def judged(table: pd.DataFrame, within: bool) -> pd.DataFrame:
         table["strength_se"].mask(old, table["se"]),
     )
     others = {"value": pooled, "se": error, "q": table["q"]}
-    others |= {"excess": table["excess"], "excess_se": table["excess_se"]}
+    others |= {name: table[name] for name in ("excess", "excess_se") if name in table}
     chosen = {
         name: column.mask(daily, table[f"within_{name}".removesuffix("_value")])
         for name, column in others.items()

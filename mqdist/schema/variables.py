@@ -59,8 +59,12 @@ def _of_term(term: Term) -> dict[str, Variable]:
 
 
 def _within(term: Term) -> dict[str, Variable]:
-    meaning = f"{term.title} cross effect with a baseline for each day"
-    return _reading(term, partial(term.strength, within=True), meaning, False)
+    meaning = f"{term.title} effect with a baseline for each day"
+    found = _reading(term, partial(term.strength, within=True), meaning, False)
+    if term.own:  # declared apart, so that a diagonal cell holds no cross effect
+        own = _reading(term, lambda **_: term.strength(own=True, within=True), meaning, False)
+        found |= {name: replace(variable, per_source=False) for name, variable in own.items()}
+    return found
 
 
 def of_terms(declare: Callable[[Term], dict[str, Variable]]) -> dict[str, Variable]:

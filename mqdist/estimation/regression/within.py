@@ -1,4 +1,4 @@
-"""Cross effects with a baseline for each day, which a level that assets share cannot fake."""
+"""Effects with a baseline for each day, which a level that assets share cannot fake."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,10 @@ from mqdist.schema.variables import WITHIN
 
 
 def within_days(pooled: Moments, bases: Sequence[Basis]) -> Estimate:
-    found = {name: np.full((len(pooled.sums), len(bases)), np.nan) for name in WITHIN}
+    count = len(pooled.sums)
+    found = {
+        name: np.full((count, *[len(bases)] * v.per_source), np.nan) for name, v in WITHIN.items()
+    }
     if not pooled.within:
         return found
     moments, columns = pooled.without_day_means(), columns_of(bases)
@@ -31,6 +34,8 @@ def within_days(pooled: Moments, bases: Sequence[Basis]) -> Estimate:
                 for name, values in read(names, reading, theta, covariance, freedom).items():
                     found[name][:, member] = values
             if term.own:
+                own = term.strength(own=True, within=True), reading_of(term, bases[0], columns[0])
+                found |= read(*own, theta, covariance, freedom)
                 # The reverse equation has the same features, with the two roles swapped.
                 maps = strength_maps([term], bases)
                 among = maps @ covariance @ maps.T
@@ -42,5 +47,8 @@ def within_days(pooled: Moments, bases: Sequence[Basis]) -> Estimate:
             "phi_cross_within_excess", theta @ maps.T, maps @ covariance @ maps.T, means
         )
     for values in found.values():
-        values[:, 0] = values[status != OK] = np.nan
+        if values.ndim == 1:
+            values[status[:, 0] != OK] = np.nan
+        else:
+            values[:, 0] = values[status != OK] = np.nan
     return found

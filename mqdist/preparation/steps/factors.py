@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mqdist.model.compiled import compiled
+from mqdist.model.compiled import compiled, compiled_in_order
 from mqdist.schema.arrays import Array
 
 
@@ -64,11 +64,19 @@ def regress(products: Array) -> Exposure:
     return Exposure(loading, beta, products)
 
 
+@compiled_in_order
 def subtract_factors(r: Array, factors: Array, parents: Array, loading: Array) -> None:
     """Turn `r` into residuals. One that is only rounding error becomes exactly zero."""
-    for a in np.flatnonzero((parents >= 0).any(1)):
-        before = np.abs(r[a])
-        for parent, weight in zip(parents[a], loading[a].astype(np.float32), strict=True):
-            if parent >= 0:
-                r[a] -= weight * factors[parent]
-        r[a] *= np.abs(r[a]) > 1e-5 * before
+    before = np.empty(r.shape[2], np.float32)
+    for a in range(len(r)):
+        for day in range(r.shape[1] if parents[a, 0] >= 0 else 0):
+            x = r[a, day]
+            for t in range(len(x)):
+                before[t] = abs(x[t])
+            for n in range(parents.shape[1]):
+                if parents[a, n] >= 0:
+                    weight, factor = np.float32(loading[a, n]), factors[parents[a, n], day]
+                    for t in range(len(x)):
+                        x[t] -= weight * factor[t]
+            for t in range(len(x)):
+                x[t] *= abs(x[t]) > np.float32(1e-5) * before[t]
