@@ -175,6 +175,8 @@ def _session(sources: Sequence[_Drafted], zone: str, unknown: bool) -> tuple[lis
     start, end = int(minutes[0]), int(minutes[-1]) + 1
     clock = Session().clock
     seen = f"the bars run from {clock(start)} to {clock(end)}"
+    if start % 15 == end % 15 == 1:
+        seen += ', which suggests label = "end"'
     if _default_window(usual).all() and (Session().first_minute - start) % length == 0:
         start, end = minutes_of(Session().start), minutes_of(Session().end)
     end -= (end - start) % length

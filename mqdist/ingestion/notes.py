@@ -15,7 +15,7 @@ class Note:
     line: int | None = None
 
     def __str__(self) -> str:
-        place = self.file if self.line is None else f"{self.file}, line {self.line}"
+        place = self.file if self.line is None else f"{self.file}, line {self.line}".lstrip(", ")
         return f"{place}: {self.text}" if place else self.text
 
 

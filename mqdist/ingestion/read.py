@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from mqdist.ingestion.detect.layout import FoundTable, TableLayout, layout_of
 from mqdist.ingestion.detect.paths import asset_in, contract_in, date_in
-from mqdist.ingestion.detect.spelling import AmbiguousDatesError, sample_times
+from mqdist.ingestion.detect.spelling import AmbiguousDatesError, sample_days
 from mqdist.ingestion.formats.containers import Member, members
 from mqdist.ingestion.formats.files import SourceFile, find_files, reading
 from mqdist.ingestion.formats.frames import frame_table
@@ -63,11 +63,7 @@ def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[
         notes.add("members without bars", texts, len(skipped))
 
     def named(member: str, table: Table, layout: TableLayout) -> FoundTable:
-        @cache
-        def first_days() -> list[np.datetime64]:
-            times = sample_times(table, layout.stamp, layout.spelling)
-            return list(np.unique(times.astype("datetime64[ns]").astype("datetime64[D]")))
-
+        first_days = cache(lambda: sample_days(table, layout.stamp, layout.spelling))
         inner = f"{file.path}/{member}" if member else file.path
         path = inner if several or source.asset_pattern else file.path
         asset = asset_in(path, source, first_days)

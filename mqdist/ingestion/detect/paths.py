@@ -25,7 +25,10 @@ _DATED = (
 _YEARS = rf"(?:^|[-_ ]+)(?P<first>{_YEAR})(?:[-_](?P<last>{_YEAR}))?(?=$|[-_ ])"
 _NAMELESS = rf"(sheet|feuil|tabelle|hoja)\d+|part[-.]\d.*|(date|day|month|year)=.*|{_YEAR}|\d\d?|"
 _MONTH_NAME = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-_EXPIRY_CODE = r"[FGHJKMNQUVXZ](?:20)?\d\d?"
+_CODED = re.compile(
+    r"(?i)(?<![a-z\d])(?P<root>[a-z\d]+?)[-_ ]?[FGHJKMNQUVXZ](?:20)?\d\d?(?![a-z\d])"
+)
+_TIMEFRAME = re.compile(r"(?i)[-_ ]M(1|5|15|30)$")
 _A_DATE = rf"(?<!\d)({_YEAR})[-_.]?({_MONTH})[-_.]?({_DAY})(?!\d)"
 # 202403, 2024-03, Mar24, 24MARFUT, "ES 03-24" and rb2405
 _A_MONTH = (
@@ -51,11 +54,11 @@ def contract_in(
     """
     folder, name = ["", *re.split(r"[/\\]", path)][-2:]
     name = re.sub(_EXTENSIONS, "", name, flags=re.IGNORECASE)
-    coded = rf"[A-Z\d]{{0,2}}[A-Z]{_EXPIRY_CODE}|(?i:{re.escape(asset)}[-_ ]?{_EXPIRY_CODE})"
-    for part in (name, folder):
-        code = re.search(rf"(?<![A-Za-z\d])(?:{coded})(?![A-Za-z\d])", part)
-        # EURUSD_M1 holds one-minute bars.
-        if code and not re.search(r"(?i)[-_ ]M(1|5|15|30)$", code[0]):
+    for code in _CODED.finditer(f"{name}/{folder}"):
+        # Unlike ESH4 and es_h24, week1 is no contract, and EURUSD_M1 holds one-minute bars.
+        plain_code = code[0].isupper() and code[0].isalnum() and len(code["root"]) <= 3
+        own = code["root"].upper() == asset.upper() and not _TIMEFRAME.search(code[0])
+        if (plain_code and not code["root"].isdigit()) or own:
             return None if code[0] in asset else NamedContract(code[0].upper(), True)
     undated = re.sub(_A_DATE, "", name).strip("-_. ")
     if (month := re.search(_A_MONTH, undated)) and month[0] not in asset:

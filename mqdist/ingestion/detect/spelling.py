@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mqdist.ingestion.detect.sample import Sample
 from mqdist.ingestion.formats.table import Table
-from mqdist.ingestion.parse.dates import possible_orders
+from mqdist.ingestion.parse.dates import parse_date, possible_orders
 from mqdist.ingestion.parse.numbers import to_floats
 from mqdist.ingestion.parse.stamps import UNITS, Spelling, date_texts, split_stamp, stamps_in
 from mqdist.schema.errors import InputError
@@ -54,6 +54,16 @@ def spelling_of(
 def sample_times(table: Table, stamp: Sequence[int], spelling: Spelling) -> NDArray[np.int64]:
     stamps = stamps_in([pa.array(table.sample[i]) for i in stamp], spelling)
     return stamps.time[stamps.valid]
+
+
+def sample_days(table: Table, stamp: Sequence[int], spelling: Spelling) -> list[np.datetime64]:
+    """The days that the sample touches, in order."""
+    cells = table.sample[stamp[0]]
+    written = [spelling.date or split_stamp(cell)[0] for cell in (cells[0], cells[-1])]
+    days = [None if spelling.time_format else parse_date(d, spelling.date_order) for d in written]
+    if None in days:  # slower, but it reads every spelling
+        days = (sample_times(table, stamp, spelling) // DAY).tolist()
+    return list(np.unique(np.array(days, "datetime64[D]")))
 
 
 def zone_named(cell: str) -> str | None:

@@ -83,6 +83,8 @@ def cells_of(line: str, separator: str, wrapped: bool = False) -> Row:
         line = line.rstrip(",;").removeprefix('"').removesuffix('"').replace('""', '"')
     if separator == " ":
         line = " ".join(line.split())
+    if line and '"' not in line and "=" not in line:
+        return [cell.strip(PADDING) for cell in line.split(separator)]
     try:
         cells = next(csv.reader([line], delimiter=separator), [])
     except csv.Error:

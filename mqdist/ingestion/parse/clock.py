@@ -84,6 +84,8 @@ class ClockReader:
 
     def _on_the_minute(self, rows: Rows) -> Rows:
         """Stamps that fall a hair short are moved up, and rows between the bars are flagged."""
+        if len(rows) > 1000 and _are_scattered(rows.time[:: len(rows) // 1000]):
+            return rows
         phase = rows.time - rows.time // MINUTE * MINUTE
         if not phase.any():
             return rows
@@ -171,10 +173,7 @@ class ClockReader:
         if self.seconds < 60:
             time = time - end
             rows.flags[:] = rows.flags & ~np.uint8(BETWEEN) | FINE | DESCENDING * self.descending
-            opening = np.where(np.isnan(rows.open), rows.close, rows.open)
-            high = np.where(np.isnan(rows.high), np.fmax(rows.open, rows.close), rows.high)
-            low = np.where(np.isnan(rows.low), np.fmin(rows.open, rows.close), rows.low)
-            rows = replace(rows, open=opening, high=high, low=low)
+            rows = _with_four_prices(rows)
         elif end:
             time = (time + MINUTE // 2) // MINUTE * MINUTE - self.seconds * SECOND
         offset, repeated = zones.to_wall(time, self.session.timezone)
@@ -199,6 +198,22 @@ class ClockReader:
                 "rows are corrections, add bar_seconds = 60."
             )
         return seconds
+
+
+def _with_four_prices(rows: Rows) -> Rows:
+    if all(np.isnan(prices).all() for prices in rows.prices[:3]):
+        return replace(rows, open=rows.close, high=rows.close, low=rows.close)
+    opening = np.where(np.isnan(rows.open), rows.close, rows.open)
+    high = np.where(np.isnan(rows.high), np.fmax(rows.open, rows.close), rows.high)
+    low = np.where(np.isnan(rows.low), np.fmin(rows.open, rows.close), rows.low)
+    return replace(rows, open=opening, high=high, low=low)
+
+
+def _are_scattered(time: NDArray[np.int64]) -> bool:
+    """Whether stamps keep to neither the minute nor the second, as those of trades do."""
+    off_minute = (time + 2 * SECOND) % MINUTE > 4 * SECOND
+    off_second = (time + SECOND // 1000) % SECOND > 2 * SECOND // 1000
+    return bool(np.mean(off_minute & off_second) > 0.5)
 
 
 def _steps(time: NDArray[np.int64], among: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], ...]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from mqdist.ingestion.detect.layout import FoundTable
@@ -119,7 +120,8 @@ def _combinations(
         if len(combinations) == 1:
             combinations, which = [(*combinations[0], text) for text in texts], codes
         else:
-            pairs, which = np.unique(which * len(texts) + codes, return_inverse=True)
+            encoded = pa.array(which * len(texts) + codes).dictionary_encode()
+            pairs, which = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
             combinations = [(*combinations[p // len(texts)], texts[p % len(texts)]) for p in pairs]
     return combinations, which
 

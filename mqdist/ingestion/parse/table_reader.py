@@ -87,12 +87,12 @@ class TableReader:
         return names, with_junk(self._screen.flagged(rows, names), junk)
 
     def _prices(self, batch: Batch) -> Iterator[NDArray[np.float64]]:
-        layout = self.found.layout
+        layout, absent = self.found.layout, np.full(len(batch.lines), np.nan)
         for name in PRICES:
             columns = [
                 to_prices(batch.columns[fields[name]], layout.spelling.decimal, layout.price_format)
                 if name in fields
-                else np.full(len(batch.lines), np.nan)
+                else absent
                 for fields in layout.prices.values()
             ]
             prices = np.concatenate(columns) if len(columns) > 1 else columns[0]
