@@ -27,6 +27,7 @@ def describe(job: Job) -> dict[str, Any]:
         "cells_fitted": int(np.isfinite(work.kernels["phi_sum"].values).sum()),
         "failed_assets": work.failed_assets,
         "failed_cells": work.failed_cells[:1000],
+        "minutes_left_out": work.left_out,
         "constants_refitted": work.refitted,
         "sums_reused": work.sums_reused,
         "sums_computed": work.sums_computed,

@@ -6,7 +6,7 @@ from typing import Any
 
 from mqdist.jobs.work import Work
 from mqdist.results.comparison import method_changed, method_changes
-from mqdist.results.failures import failures
+from mqdist.results.failures import failures, left_out
 from mqdist.results.opening import open_run
 from mqdist.store.runs import Run, Runs
 
@@ -28,6 +28,13 @@ def review(
     work.failed_assets, work.failed_cells = failures(kernels)
     problems = [f"{name} was not fitted: {reason}" for name, reason in work.failed_assets.items()]
     problems += ["{target} from {source}: {status}".format(**cell) for cell in work.failed_cells]
+    work.left_out = left_out(kernels)
+    flat = {a: n["flat_minutes"] for a, n in work.left_out.items() if "flat_minutes" in n}
+    for asset in sorted(flat, key=flat.__getitem__, reverse=True)[:MOST_LISTED]:
+        text = "%s bars of %s were left out as flat stretches: padding or a limit lock."
+        log.warning(text, f"{flat[asset]:,}", asset)
+    if len(flat) > MOST_LISTED:
+        log.warning("%d more assets have flat stretches: see flat_minutes", len(flat) - MOST_LISTED)
     for problem in problems[:MOST_LISTED]:
         log.warning("%s", problem)
     if len(problems) > MOST_LISTED:

@@ -21,6 +21,7 @@ class Work:
     kernels: Any = None
     previous: Run | None = None
     method_changes: list[str] = field(default_factory=list)
+    left_out: dict[str, dict[str, int]] = field(default_factory=dict)
     failed_assets: dict[str, str] = field(default_factory=dict)
     failed_cells: list[dict[str, str]] = field(default_factory=list)
 

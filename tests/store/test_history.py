@@ -47,16 +47,24 @@ def rolling(project):
     [
         stray("1970-01-01"),
         stray("2023-12-01 10:30"),
-        ES[70:71],
+        ES[70:71].assign(**dict.fromkeys(PRICES, 100)),
+        ES[:3].eval("high = high + 1"),
         ES[[70 <= i <= 300 and i % 50 == 0 for i in ES.index]],
         ES[:60],
     ],
-    ids=["1970", "before all", "a stored minute", "scattered", "a whole old day"],
+    ids=[
+        "1970",
+        "before all",
+        "a stored minute",
+        "the first minutes",
+        "scattered",
+        "a whole old day",
+    ],
 )
 def test_stray_rows_remove_nothing(rolling, strays):
     assert not rolling.download("all", pd.concat([ES[420:], strays, NQ[420:]])).bars_removed
+    assert not rolling.ingest(full=True).changed
     rolling.download("all", pd.concat([ES[420:], NQ[420:]]))
-    rolling.ingest(full=True)
     assert_bars(open_bars(rolling.path), ES, "ES")
     assert open_quality(rolling.path).sizes["day"] == len(DAYS)
 
@@ -70,6 +78,29 @@ def test_an_asset_that_a_download_lacks_keeps_its_bars(rolling, rest):
     report = rolling.download("all", pd.concat([ES[420:], rest]))
     assert_bars(open_bars(rolling.path), NQ[:540], "NQ")
     assert ("NQ, which stay" in "".join(report.warnings)) == (len(rest) != 10)
+
+
+def test_neither_another_contract_nor_a_live_quote_replaces_a_bar(project):
+    front = ES.assign(symbol="ESH4", volume=100)
+    back = NQ.assign(symbol="ESM4", volume=1)
+    project.keys = {"asset": "ES", "columns": {"contract": "symbol"}}
+    project.download("all", pd.concat([front[:480], back[:480]]))
+    quote = front[400:401].assign(**dict.fromkeys(PRICES, 5100.0))
+    quote["timestamp"] += pd.Timedelta(seconds=27)
+    project.download("all", pd.concat([front[360:400], quote, back[360:480]]))
+    assert_bars(open_bars(project.path), ES[:480])
+
+
+def test_a_version_of_single_corrections_wins(rolling):
+    rolling.download("all", CORRECTED[500:501])
+    assert_bars(open_bars(rolling.path), CORRECTED[:540], "ES")
+
+
+def test_a_download_that_keeps_its_size_and_time_costs_no_history(project):
+    for rows in (ES[:300], ES[300:]):
+        os.utime(project.save("ES", rows.round(dict.fromkeys(PRICES, 0))), (1, 1))
+        assert not project.ingest(full=True).bars_removed
+    assert_bars(open_bars(project.path), ES.round(dict.fromkeys(PRICES, 0)))
 
 
 def test_a_download_of_impossible_prices_for_one_asset_removes_nothing(rolling):

@@ -34,13 +34,23 @@ class Held:
     history: dict = field(default_factory=dict)
 
     def overwrite(self, new):
-        old = {row: close for row, close in (self.history | self.version).items() if row not in new}
-        for row in [row for row in old if row[1] in MISDATED]:
-            del old[row]
+        stored = self.history | self.version
+        old = {row: c for row, c in stored.items() if row not in new and row[1] not in MISDATED}
         for asset in ASSETS:
             for row in self._deleted(asset, new, old):
                 del old[row]
-        self.version, self.history = dict(new), old
+        alone = [row for asset in ASSETS for row in self._alone(asset, new, old)]
+        spared = {row: stored[row] for row in alone if row in stored and len(new) > 10 * len(alone)}
+        spared = {row: close for row, close in spared.items() if row[1] not in MISDATED}
+        self.version = {row: close for row, close in new.items() if row not in spared}
+        self.history = old | spared
+
+    def _alone(self, asset, new, old):
+        rows = sorted(row for row in new | old if row[0] == asset)
+        runs = [list(run) for _, run in itertools.groupby(rows, new.__contains__)]
+        for run, gap in itertools.pairwise(runs):
+            if run[0] in new and len(run) <= min(5, len(gap)):
+                yield from run
 
     def _deleted(self, asset, new, old):
         rows = sorted(row for row in new if row[0] == asset)
@@ -115,8 +125,8 @@ class Nights(RuleBasedStateMachine):
         return found
 
     def night(self, full=False):
-        self.project.keys = {"bar_seconds": 60}
-        report, now = self.project.ingest(SESSION, full=full), self.expected()
+        self.project.keys, catalog = {"bar_seconds": 60}, str(self.scratch / "catalog.toml")
+        report, now = self.project.ingest(SESSION, full=full, catalog=catalog), self.expected()
         gone = self.shown.keys() - now.keys()
         assert report.bars_removed == len(gone)
         assert report.bars_replaced == sum(now.get(r, c) != c for r, c in self.shown.items())
@@ -152,7 +162,7 @@ class Nights(RuleBasedStateMachine):
         self.today = min(self.today + 1, len(DAYS))
         rows = self.rows(assets, DAYS[max(self.today - days, 0) : self.today])
         rows = dict(list(rows.items())[skipped:]) | ({("ES", stray, 7): 105.0} if stray else {})
-        if moved == "path" or (moved and rows.keys() & self.held.get(name, Held()).version.keys()):
+        if moved:
             self.move_one(moved)
         self.write(name, rows)
         self.night()

@@ -90,7 +90,7 @@ def survey(
             raise
         stored = {}
     foreign = cache(partial(is_another, store, mine=catalog))
-    ledger, found = _keyed(stored, matches, foreign)
+    ledger, found = _keyed(_followed(store, stored, matches, foreign), matches, foreign)
 
     def is_read(key: str, match: Match) -> bool:
         if (record := ledger.get(key)) is None or record.signature != match.signature:
@@ -159,6 +159,27 @@ def _matches(store: Location, sources: Sequence[Source], catalog: str) -> Iterat
             fixed = shared_start(pattern, parts[:-1])
             origin = Origin(path, "/".join(parts[fixed:]), catalog, reading)
             yield Match(file, source, rank, settings, origin, key)
+
+
+def _followed(
+    store: Location, stored: Ledger, matches: Sequence[Match], foreign: Callable[[str], bool]
+) -> Ledger:
+    """The records, with their paths in a source's new folder if its earlier folder is gone."""
+    folders = {(m.rank, m.origin.reading): m.origin.folder for m in matches if m.origin.catalog}
+    is_gone = cache(
+        lambda folder: bool(folder) and "://" not in folder and not os.path.isdir(folder)
+    )
+    followed = dict(stored)
+    for key, record in stored.items():
+        origin = record.origin
+        folder = folders.get((record.rank, origin.reading))
+        if folder and origin.catalog and is_gone(origin.folder) and not foreign(origin.catalog):
+            path = folder + origin.path.removeprefix(origin.folder)
+            # Unless the store moved along, the file is read again: its path may name its asset.
+            version = record.version if absolute(store, unnumbered(key)) == path else ""
+            signature = f"{version} {record.settings}"
+            followed[key] = record._replace(signature=signature, origin=origin._replace(path=path))
+    return followed
 
 
 def _keyed(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from itertools import product
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from mqdist.schema.rows import DAY
 from mqdist.schema.section import suggest
 from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
 from mqdist.store.bars import BarStore
-from mqdist.store.bars.ledger import Ledger, Piece, bits, load_ledger, mask_of
+from mqdist.store.bars.ledger import Ledger, Piece, Record, bits, load_ledger, mask_of
 from mqdist.store.bars.manifest import Manifest
 from mqdist.store.location import Location
 from mqdist.store.paths import absolute
@@ -111,9 +112,7 @@ def restore(store: Location, number: int, accept: Accept) -> tuple[int, int]:
         records = load_ledger(store, removal.ledger)
         for key, taken in records.items():
             if taken.signature and key not in update.ledger:  # it may have moved since
-                same = (taken.rank, taken.origin.name)
-                alike = [k for k, r in update.ledger.items() if (r.rank, r.origin.name) == same]
-                key = alike[0] if len(alike) == 1 else key
+                key = next((k for k, r in update.ledger.items() if _same_file(r, taken)), key)
             now = update.ledger.get(key, taken.holding((), ()))
             if now.signature == taken.signature:
                 earlier, current = taken.earlier + now.earlier, taken.current + now.current
@@ -125,6 +124,13 @@ def restore(store: Location, number: int, accept: Accept) -> tuple[int, int]:
         rebuild_tiles(update, (piece for record in records.values() for piece in record.pieces))
         bars = update.save(accept)
     return int(bars.present.sum() - BarStore(store, old).present.sum()), update.removals.replaced
+
+
+def _same_file(now: Record, then: Record) -> bool:
+    if (now.rank, now.origin.name) != (then.rank, then.origin.name):
+        return False
+    shares_days = any(a.overlaps(b) for a, b in product(now.pieces, then.pieces))
+    return shares_days or now.signature == then.signature or now.origin.path == then.origin.path
 
 
 def manifest_of(store: Location) -> Manifest:

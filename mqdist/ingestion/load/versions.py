@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from mqdist.execution.submit import run_calls
-from mqdist.ingestion.load.history import Overwrite
+from mqdist.ingestion.load.history import Overwrite, Remains
 from mqdist.ingestion.load.moves import former_keys
 from mqdist.ingestion.load.report import listed
 from mqdist.ingestion.load.rows import Extent
@@ -63,21 +63,26 @@ def enter(
         record = Record(match.signature, match.rank, (), 0, match.origin, version.bookmark)
         before = update.ledger.get(key, record)
         edited = before.settings != match.settings
-        same_rows = version.extends or before.version == match.file.version
+        same_rows = version.extends or (
+            # Under --full, a download may turn out to have moved on with its size and time kept.
+            before.version == match.file.version
+            and (edited or _first_day(before.current) in (None, _first_day(pieces[key])))
+        )
         if version.resumed:
             records[key] = record.holding(before.earlier, before.current + pieces[key])
         elif not pieces[key] and not (edited and same_rows):  # emptied by a failed download
             records[key] = record.holding(before.pieces, ())
-        elif same_rows:
+        elif same_rows and (edited or not before.history):
             records[key] = record.holding(before.earlier, pieces[key])
         else:
             records[key] = record
+            before = before.holding(before.earlier, ()) if same_rows else before
             job = Overwrite(update.pieces, before, version.extents, update.plausible, edited)
             overwrites[key] = partial(Overwrite.remains, job)
-    remains = run_calls(client, list(overwrites.values()), "Comparing versions", progress)
-    for key, (kept, lacking) in zip(overwrites, remains, strict=True):
-        records[key] = records[key].holding(kept, pieces[key])
-        _note_lacking(update, news[key], lacking)
+    results = run_calls(client, list(overwrites.values()), "Comparing versions", progress)
+    for key, remains in zip(overwrites, results, strict=True):
+        records[key] = records[key].holding(remains.earlier, remains.current)
+        _note(update, news[key], remains)
     update.ledger |= records
 
     touched: list[Piece] = []
@@ -88,6 +93,10 @@ def enter(
             touched += was | now if reordered else was ^ now
             _explain(update, before, record, was - now, now - was)
     return touched
+
+
+def _first_day(pieces: Iterable[Piece]) -> int | None:
+    return min((piece.dates[0] for piece in pieces), default=None)
 
 
 def _loses(before: Record, pieces: Iterable[Piece]) -> bool:
@@ -124,8 +133,14 @@ def _rename_kept_rows(update: Update, surveyed: Survey) -> None:
         update.ledger[key] = record.holding(earlier, current)
 
 
-def _note_lacking(update: Update, match: Match, lacking: Mapping[str, int]) -> None:
-    if lacking:
+def _note(update: Update, match: Match, remains: Remains) -> None:
+    if remains.strays:
+        text = (
+            f"stray rows would replace {remains.strays:,} stored rows, far from the rest of this "
+            "version; left out. If they are corrections, put them in a file of their own."
+        )
+        update.notes.add("files with stray rows", [Note(text, match.file.name)])
+    if lacking := remains.lacking:
         text = (
             f"its new version lacks {sum(lacking.values()):,} earlier rows of "
             f"{listed(sorted(lacking))}, which stay in the store. If they were taken out on "

@@ -62,6 +62,11 @@ class Origin(NamedTuple):
     catalog: str = ""
     reading: str = ""  # a digest of the source's keys, apart from those that choose symbols
 
+    @property
+    def folder(self) -> str:
+        """The part of the path that the pattern fixes."""
+        return self.path[: -len(self.name)]
+
 
 class Record(NamedTuple):
     """A file as it was last read, or rows that came from no file and have no signature."""

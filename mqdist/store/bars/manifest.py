@@ -1,4 +1,7 @@
-"""The manifest: the one file whose replacement commits an ingest."""
+"""The manifest: the one file whose replacement commits an ingest.
+
+It and the ledger are JSON: Zarr cannot replace several arrays at once, and Arrow is slow to import.
+"""
 
 import json
 import zlib

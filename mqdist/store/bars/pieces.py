@@ -1,6 +1,7 @@
 """Pieces: the rows of each file, kept so that a day can be rebuilt without its other files.
 
 A piece is the length of its header, a JSON header, and segments of whole assets, column by column.
+Compressed Arrow IPC is about four times the size, twice as slow to write, and has no checksums.
 """
 
 import json

@@ -117,6 +117,7 @@ class Grid:
         return digest(self.days[days], *(field[asset, days] for field in self.prices))[:_DIGITS]
 
     def _write_zarr(self, tile: Location, assets: Sequence[str]) -> None:
+        """By hand, since the zarr library takes nearly twice as long to write the same group."""
         from numcodecs import VLenUTF8
 
         cube = ("asset", "day", "minute")
