@@ -166,10 +166,10 @@ def test_stray_days_do_not_date_a_run(desk, strays):
 
 
 def test_flat_stretches_are_reported(desk):
-    padded = rows(["US"], DAYS[-1:]).assign(open=5000, high=5000, low=5000, close=5000)
+    padded = rows(["US"], DAYS[-1:])[15:].assign(open=5000, high=5000, low=5000, close=5000)
     desk.add("padded", padded)
     flat = desk.night()["minutes_left_out"]["US"]["flat_minutes"]
-    assert flat >= 29 and f"{flat} bars of US were left out as flat stretches" in desk.err
+    assert flat == 15 and f"{flat} bars of US were left out as flat stretches" in desk.err
 
 
 def test_old_bars_fail_the_job_but_are_stored(desk):

@@ -97,7 +97,9 @@ class Nights(RuleBasedStateMachine):
         return {(a, day, m): close for day in days for m in range(MINUTES) for a in assets}
 
     def write(self, name, rows):
-        lines = [f"{a},{day} 10:{m:02}:00,100,120,99,{c}\n" for (a, day, m), c in rows.items()]
+        lines = [
+            f"{a},{day} 10:{m:02}:00,{c},{c + 1},{c - 1},{c}\n" for (a, day, m), c in rows.items()
+        ]
         path = self.project.files / f"{name}.csv"
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text("symbol,timestamp,open,high,low,close\n" + "".join(lines))

@@ -162,20 +162,14 @@ class Overwrite:
         return gaps
 
     def _contract_absent(self, piece: Piece) -> NDArray[np.bool_] | bool:
-        """The rows of contracts that the new version lacks on a day for which it has others."""
+        """The rows for whose minute the new version has other contracts only."""
         rivals = [new for new, _ in self.pieces if new.contracts and new.overlaps(piece)]
         if not (piece.contracts and rivals):
             return False
         old, new = self.stored.rows(piece)[1], Rows.join([self.stored.rows(p)[1] for p in rivals])
 
-        def absent(of_old: NDArray[np.integer], of_new: NDArray[np.integer]) -> NDArray[np.bool_]:
-            keys = (
-                owner.astype(np.int64) * BLOCK_DAYS + rows.time // DAY % BLOCK_DAYS
-                for owner, rows in ((of_old, old), (of_new, new))
-            )
-            return ~np.isin(*keys)
-
-        return absent(old.instrument, new.instrument) & ~absent(old.asset, new.asset)
+        same_asset = np.isin(_key(old.asset, old.time), _key(new.asset, new.time))
+        return same_asset & ~np.isin(_key(old.instrument, old.time), _key(new.instrument, new.time))
 
     def _deletions(self, sizes: Counter[int], recent: Counter[int]) -> tuple[set[int], set[int]]:
         """The gaps between new rows that are deletions, and those at either end.
@@ -228,5 +222,5 @@ class Overwrite:
         return dict(lacking)
 
 
-def _key(asset: NDArray[np.int32], time: NDArray[np.int64]) -> NDArray[np.int64]:
+def _key(asset: NDArray[np.integer], time: NDArray[np.int64]) -> NDArray[np.int64]:
     return asset.astype(np.int64) * _BLOCK_MINUTES + time // MINUTE % _BLOCK_MINUTES
