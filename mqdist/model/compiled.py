@@ -11,6 +11,7 @@ from numba import config, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
+from mqdist.model.linking import optimised_once
 from mqdist.model.machine_code import MachineCode, calls_intrinsic
 
 
@@ -55,7 +56,11 @@ class _Loop(CPUDispatcher):
         return types.Dispatcher(self._inner)
 
     def compile(self, signature: Any) -> Any:
-        with global_compiler_lock, self._cache.one_compiler(signature):
+        with (
+            global_compiler_lock,
+            self._cache.one_compiler(signature),
+            optimised_once(self.targetctx),
+        ):
             try:
                 return super().compile(signature)
             except Exception as error:

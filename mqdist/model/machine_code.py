@@ -92,7 +92,6 @@ class MachineCode(NullCache):
             with suppress(OSError):
                 content = (folder / name).read_bytes()
                 if hashlib.sha256(content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
-                    context.refresh()
                     return CompileResult._rebuild(context, *pickle.loads(content[_CHECKSUM:]))
         return None
 

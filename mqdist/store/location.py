@@ -76,7 +76,8 @@ class Location:
             return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
         except (ImportError, ValueError) as error:
             raise InputError(
-                f'{self}: {self._reason(error)}. Check the URL; for S3, pip install ".[s3]".'
+                f'{self}: {self._reason(error)}. Check the URL. S3 needs pip install ".[s3]", '
+                'and HTTP ".[http]".'
             ) from None
 
     def _reason(self, error: Exception) -> str:
