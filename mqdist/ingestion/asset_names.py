@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.schema.section import suggest
 from mqdist.schema.source import Source, matches
 
 _YEAR = r"(?:19|20)\d\d"
@@ -75,7 +74,8 @@ def unmatched(source: Source, assets: Collection[str]) -> list[str]:
         return []
     known = {*assets, *(old for old, new in source.rename.items() if new in assets)}
     return [
-        f"No asset matches {pattern!r} in symbols of [[source]]. {suggest(pattern, known)}"
+        f"No asset matches {pattern!r} in symbols of [[source]]. Correct it, or remove symbols "
+        "to see the names that the files have."
         for pattern in source.symbols or ()
         if not any(matches(name, pattern) for name in known)
     ]

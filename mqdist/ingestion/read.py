@@ -1,5 +1,6 @@
 """The tables of a file or frame, each with a reader of its rows."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -10,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from mqdist.ingestion.detect.layout import FoundTable, TableLayout, layout_of
-from mqdist.ingestion.detect.paths import asset_in, contract_in, date_in
+from mqdist.ingestion.detect.paths import NamedContract, asset_in, contract_in, date_in
 from mqdist.ingestion.detect.spelling import AmbiguousDatesError, sample_days
 from mqdist.ingestion.formats.containers import Member, members
 from mqdist.ingestion.formats.files import SourceFile, find_files, reading
@@ -73,9 +74,13 @@ def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[
         contract = contract_in(
             inner, source.asset or "".join(symbols) or asset, several, first_days
         )
+        folder, _, name = member.rpartition("/")
+        if contract is None and namesakes[name] > 1:
+            contract = NamedContract(folder, False)
         return FoundTable(member, table, layout, asset, contract)
 
     with reading(file.name), members(file, source) as inside:
+        namesakes = Counter(member.name.rpartition("/")[2] for member in inside)
         found = readable(inside)
         first = list(islice(found, 2))
         several = len(first) > 1

@@ -166,7 +166,20 @@ def _write(
 ) -> IngestReport:
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "close").assign_attrs(data.attrs)
-    session = _session(given, data, store)
+    try:
+        return _ingest(data, store, _session(given, data, store), keys, accept)
+    except InputError as error:
+        if "[[source]]" in str(error) or "[session]" in str(error):
+            error.add_note(
+                "From Python, give the keys of [[source]] as keywords, such as wide=True, and "
+                "those of [session] in session={...}."
+            )
+        raise
+
+
+def _ingest(
+    data: Data, store: Location, session: Session, keys: dict[str, Any], accept: Accept
+) -> IngestReport:
     if isinstance(data, str | os.PathLike):
         source = Source.parse({**keys, "files": os.fspath(data)}, "the keywords")
         return ingest(store, session, [source], client=None, accept=accept)

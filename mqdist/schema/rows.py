@@ -62,9 +62,9 @@ class Rows:
             return parts[0]
 
         def joined(name: str, dtype: type) -> NDArray[Any]:
-            given = ((getattr(part, name), len(part)) for part in parts)
-            filled = (np.zeros(n, dtype) if column is None else column for column, n in given)
-            return np.concatenate([np.empty(0, dtype), *filled])
+            columns = [np.empty(0, dtype), *(getattr(part, name) for part in parts)]
+            sized = zip(columns, [0, *map(len, parts)], strict=True)
+            return np.concatenate([np.zeros(n, dtype) if c is None else c for c, n in sized])
 
         kinds = ALL_COLUMNS if any(part.contract is not None for part in parts) else COLUMNS
         return cls(**{name: joined(name, dtype) for name, dtype in kinds.items()})

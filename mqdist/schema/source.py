@@ -107,8 +107,8 @@ class Source(Section):
 
     @model_validator(mode="after")
     def _clock_has_a_zone(self) -> Self:
-        if self.timezone is None and (self.force_timezone or self.hours_ahead):
-            raise ValueError("force_timezone and hours_ahead need a timezone. Add it.")
+        if self.force_timezone and self.timezone is None:
+            raise ValueError("force_timezone needs a timezone. Add it.")
         return self
 
     @field_validator("rename")

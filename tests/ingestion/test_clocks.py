@@ -41,7 +41,10 @@ def test_second_bars_a_hair_early():
     assert_reads(moved(-np.arange(480) % 200 - 200, "ns", ticks), BARS)
 
 
-@pytest.mark.parametrize(("micros", "label"), [(-1, "start"), (59_999_000, "end")])
+@pytest.mark.parametrize(
+    ("micros", "label"),
+    [(-1, "start"), (-1000 - np.arange(120) * 50, "start"), (59_999_000, "end")],
+)
 def test_stamps_that_all_fall_short_draw_a_warning(micros, label):
     bars, [note] = read(moved(micros, "us"))
     assert_bars(bars, BARS)
@@ -107,6 +110,15 @@ def test_nights_dated_by_trading_day(step):
     bars, [note] = read(BY_TRADING_DAY[::step], NIGHTS)
     assert bars.equals(read(NIGHT, NIGHTS)[0])
     assert 'day_starts = "23:00"' in note
+
+
+def test_nights_with_end_labels_are_told_a_start_that_works():
+    ends = NIGHT["timestamp"] + pd.Timedelta(minutes=1)
+    dates = (ends + pd.Timedelta(hours=1)).dt.strftime("%F")
+    table = NIGHT[PRICES].assign(date=dates, time=ends.dt.strftime("%T"))
+    assert 'day_starts = "23:00"' in read(table, NIGHTS, label="end")[1][0]
+    for keys in ({}, {"day_starts": "23:00"}):
+        assert read(table, NIGHTS, label="end", **keys)[0].equals(read(NIGHT, NIGHTS)[0])
 
 
 def test_trading_days_that_were_sorted_must_be_stated():

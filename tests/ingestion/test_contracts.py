@@ -101,6 +101,20 @@ def test_daily_files_in_any_order_give_the_same_roll(order, tmp_path):
     assert_bars(open_bars(tmp_path / "store"), ROLLED)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_random_volumes_against_a_plain_choice(seed):
+    rng, days = np.random.default_rng(seed), pd.bdate_range("2024-04-15", periods=15).strftime("%F")
+    table = pd.concat(
+        make_bars(days, seed=i, level=5000 + 50 * i).assign(symbol=name, volume=rng.random(900))
+        for i, name in enumerate(["ESM4", "ESU4", "ESZ4"])
+    ).sample(frac=0.9, random_state=seed)
+    day = table["timestamp"].dt.normalize()
+    leaders = table.groupby([day, "symbol"])["volume"].sum().unstack().idxmax(axis=1).shift()
+    expected = table[table["symbol"] == day.map(leaders)].sort_values("timestamp")
+    assert expected["symbol"].nunique() == 3
+    assert_bars(read(table, asset="ES")[0].isel(day=slice(1, None)), expected)
+
+
 def test_an_expired_leader_gives_way():
     table = pd.concat([FRONT[:60], BACK])
     assert_bars(read(table, asset="ES")[0], pd.concat([FRONT[:60], BACK[60:]]))

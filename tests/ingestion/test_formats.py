@@ -175,7 +175,7 @@ def test_refusal_names_the_file_and_leaves_nothing(content, message, tmp_path):
         (Source, {"files": "a", "columns": {"date": "d"}}, "both date and time"),
         (Source, {"files": "a", "encoding": "latin-99"}, "not an encoding"),
         (Source, {"files": "a", "asset_pattern": "("}, "one group"),
-        (Source, {"files": "a", "force_timezone": True}, "need a timezone"),
+        (Source, {"files": "a", "force_timezone": True}, "needs a timezone"),
         (Source, {"files": "a", "rename": {"A": "B", "B": "C"}}, "final name"),
     ],
 )

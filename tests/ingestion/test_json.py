@@ -102,6 +102,13 @@ def test_tables_side_by_side_are_assets(tmp_path):
     assert_bars(bars, BARS[:70], "T")
 
 
+def test_closes_by_asset_and_stamp(tmp_path):
+    AWARE.set_index("timestamp").set_axis(list("WXYZ"), axis=1).to_json(
+        path := tmp_path / "a.json", date_format="iso"
+    )
+    assert read(path, timezone=None, wide=True)[0]["asset"].values.tolist() == list("WXYZ")
+
+
 def test_a_broken_line_is_reported(tmp_path):
     (path := tmp_path / "a.jsonl").write_text(as_lines(SHORT)[:-20])
     bars, [note] = read(path, timezone=None)

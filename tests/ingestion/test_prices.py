@@ -60,6 +60,7 @@ def test_32nds_far_down_a_file_of_decimals(tmp_path):
 
 def test_32nds_after_a_point_must_be_stated(tmp_path):
     table = quoted(".", "5", "0")
+    assert any('price_format = "32nds"' in note for note in read(table)[1])
     for data in (save(table, tmp_path / "a.csv"), table.astype(dict.fromkeys(PRICES, float))):
         assert_reads(data, BONDS, price_format="32nds")
 
@@ -93,7 +94,7 @@ def test_sound_closes_are_told_of_close_only(faulty):
     ("faulty", "cause"),
     [
         (BARS.assign(**{name: -BARS[name] for name in PRICES}), "must be positive"),
-        (BARS.assign(close="1 of 2"), "no close column"),
+        (BARS.assign(close="1 of 2"), "such as .1 of 2., which are no prices"),
         (BARS.assign(timestamp=["2024-03-08 10:00"] * 40 + ["soon"] * 80), "time_format"),
         (BARS.assign(symbol=["ES"] * 40 + [""] * 80), "no symbol"),
     ],

@@ -54,6 +54,10 @@ def test_columns_that_tell_instruments_apart(columns, keys, assets, form, tmp_pa
     assert_bars(bars, OTHER, assets[1])
 
 
+def test_numbers_that_recur_in_a_column_called_id():
+    assert names(read(stacked(id=[5, 700]).sort_values("timestamp"))[0]) == ["5", "700"]
+
+
 def test_symbols_that_begin_only_far_down_the_file(tmp_path):
     bars, _ = read(save(stacked(symbol=[None, "Y"]), tmp_path / "X.csv"))
     assert_bars(bars, ONE, "X")
@@ -99,7 +103,31 @@ def test_a_spreadsheets_wrapping_is_no_part_of_a_name(tmp_path):
     assert names(read(path)[0]) == ["0005", "0700"]
 
 
+@pytest.mark.parametrize("labels", [["PX", "AAPL", "MSFT"], ["BID", "ASK", "MSFT"]])
+def test_tickers_that_sound_like_prices(labels):
+    with pytest.raises(InputError, match="wide = true"):
+        read(closes(labels, (10, 170, 400)))
+
+
+def test_closes_of_four_assets_without_a_header(tmp_path):
+    closes(list("abcd"), (41, 45, 38, 43)).to_csv(path := tmp_path / "a.csv", header=False)
+    with pytest.raises(InputError, match="no close column"):
+        read(path)
+
+
+def test_namesakes_in_an_archive_are_not_mixed(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "all.zip", "w") as archive:
+        for folder, bars in (("LSE", ONE), ("NYSE", OTHER)):
+            archive.writestr(f"{folder}/X.csv", as_ticks(bars).to_csv(index=False))
+    bars, [note] = read(path)
+    assert_bars(bars, ONE)
+    assert "asset_pattern" in note
+    assert names(read(path, asset_pattern=r"(\w+/X)")[0]) == ["LSE/X", "NYSE/X"]
+
+
 def test_a_wide_column_is_never_dropped_in_silence():
+    [note] = read(closes(["A"], [50]).assign(B="halted"), wide=True)[1]
+    assert "columns B" in note
     with pytest.raises(InputError, match="column 3 is called 'A'"):
         read(closes(["A", "A"], (50, 80)), wide=True)
 

@@ -5,7 +5,12 @@ from collections.abc import Callable, Sequence
 
 from mqdist.ingestion.detect.names import PRICES, price_name
 from mqdist.ingestion.detect.sample import Sample
-from mqdist.ingestion.detect.unnamed_prices import Fields, bar_prices, single_price
+from mqdist.ingestion.detect.unnamed_prices import (
+    Fields,
+    bar_prices,
+    is_among_tickers,
+    single_price,
+)
 from mqdist.ingestion.formats.table import SAMPLE_ROWS
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Source
@@ -32,7 +37,18 @@ def price_columns(
         groups[""] |= given
     else:
         groups = _detected(columns, numeric, clock, source.decimal, are_ticks)
+        if list(lone := groups.get("", {})) == ["close"]:
+            decimal = source.decimal or columns.decimal([lone["close"]])
+            groups = {} if is_among_tickers(columns, numeric, lone["close"], decimal) else groups
     if not any("close" in fields for fields in groups.values()):
+        for i in free:
+            if i not in numeric and columns.rank(i, "close") is not None:
+                raise InputError(
+                    f"its column {columns.names[i]!r} holds values such as "
+                    f"{max(columns.cells[i], key=bool)!r}, which are no prices. Write them as "
+                    "numbers, or in 32nds as 110'315; or name another column with columns = "
+                    '{ close = "..." } in [[source]].'
+                )
         error = NoCloseError(
             f"it has no close column. {columns.listed()} Name it with columns = "
             '{ close = "..." } in [[source]], or set wide = true if each column is an asset.'

@@ -11,7 +11,7 @@ _EXAMINED_ROWS = 5_000
 
 
 def bar_seconds(
-    asset: NDArray[np.int32], time: NDArray[np.int64], close: NDArray[np.float64], trades: bool
+    asset: NDArray[np.integer], time: NDArray[np.int64], close: NDArray[np.float64], trades: bool
 ) -> tuple[int, float]:
     """The bars' length, 0 if under a minute, and the share of rows that contradict another.
 

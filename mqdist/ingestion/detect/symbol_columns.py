@@ -73,7 +73,10 @@ def _symbol_column(columns: Sample, free: Sequence[int], first_price: int) -> tu
     for rank, i in ranked:
         cells = columns.cells[i]
         # A column called "index" or "id" may only number the rows.
-        numbering = columns.kind(i) == "number" or len(set(cells)) == len(cells) > 9
+        recurring = 1 < len(set(cells)) <= len(cells) / 4 and list(cells) != sorted(cells)
+        numbering = (columns.kind(i) == "number" and not recurring) or len(set(cells)) == len(
+            cells
+        ) > 9
         if any(cells) and not (numbering and rank >= unsure):
             return (i,)
     unnamed = (i for i in free if i < first_price and not columns.names[i])

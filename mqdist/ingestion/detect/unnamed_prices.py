@@ -42,9 +42,7 @@ def bar_prices(columns: Sample, numeric: Sequence[int], clock: int, decimal: str
             if _closes_first(forward[first], forward[last]):
                 first, last = last, first
             tickers = all(_TICKER.fullmatch(columns.names[i]) for i in where)
-            if any(columns.names[i] for i in where) and not _is_one_path(
-                forward[[first, high, low, last]], tickers
-            ):
+            if not _is_one_path(forward[[first, high, low, last]], tickers):
                 continue
             return dict(zip(PRICES, (where[i] for i in (first, high, low, last)), strict=True))
     return {}
@@ -80,9 +78,22 @@ def _is_one_path(prices: Values, tickers: bool) -> bool:
         return not tickers
     move = np.nanmean(np.abs(np.diff(closes)))
     gap = np.nanmean(np.abs(opens[1:] - closes[:-1]))
+    width = np.nanmean(highs - lows)
     if tickers:
-        return bool(gap <= 0.9 * move and np.nanmean(highs - lows) <= 6 * move)
-    return bool(gap <= 2 * move and np.nanmean(highs - lows) <= 10 * move)
+        return bool(gap <= 0.9 * move and width <= 6 * move)
+    in_step = np.nanstd(opens - closes) <= 0.1 * move or not move
+    return bool(gap <= 0.9 * move or in_step or (gap <= 2 * move and width <= 10 * move))
+
+
+def is_among_tickers(columns: Sample, numeric: Sequence[int], close: int, decimal: str) -> bool:
+    """Whether a column such as PX or MID is one of several assets' closes, and not the price."""
+    others = [i for i in numeric if i != close and _TICKER.fullmatch(columns.names[i])][:12]
+    if not others or not re.fullmatch("[A-Z]{2,3}", columns.names[close]):
+        return False
+    own, *rest = _values(columns, [close, *others], decimal)
+    prices = [v for v in rest if np.any(v % 1) and np.ptp(v) and _is_steady(v)]
+    apart = sum(abs(np.median(v) / np.median(own) - 1) > 0.05 for v in prices)
+    return len(own) >= _TELLING_ROWS and apart > len(others) / 2
 
 
 def _is_steady(values: NDArray[np.float64]) -> bool:

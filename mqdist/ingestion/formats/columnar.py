@@ -52,7 +52,7 @@ def _ipc_table(
     opener: Opener, batches: Callable[[IO[bytes]], Iterator[pa.RecordBatch]], kind: str
 ) -> Table | None:
     with opener() as stream:
-        names = next((batch.schema.names for batch in batches(stream)), [])
+        names: list[str] = next((batch.schema.names for batch in batches(stream)), [])
 
     def read(positions: Sequence[int], rows: int) -> Iterator[Sequence[pa.Array]]:
         with opener() as stream:

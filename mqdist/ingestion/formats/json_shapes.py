@@ -44,7 +44,8 @@ class BarFinder:
         symbol = _symbol_in(value) or outer
         for shape in (_with_header, _by_stamp, _by_label, _by_column):
             first = next(shape(value), None)
-            if first is not None and self._is_bar(first):
+            # By label and stamp, the names may be tickers.
+            if first and (self._is_bar(first) or (shape is _by_label and 0 in first)):
                 yield from _named(shape(value), symbol)
                 return
         if list(value)[:2] == ["0", "1"]:  # a list, as pandas can write one

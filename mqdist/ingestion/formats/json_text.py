@@ -40,7 +40,9 @@ def json_table(opener: Opener, encoding: str) -> Table | None:
     def records(strict: bool) -> Iterator[Record]:
         finder = BarFinder(strict)
         for value, broken in _documents(opener, encoding):
-            yield from [{_BROKEN: broken}] if broken else finder.records(value)
+            if broken:
+                yield {_BROKEN: broken}
+            yield from finder.records(value)
 
     for strict in (True, False):
         first = list(islice(records(strict), _EXAMINED_RECORDS))

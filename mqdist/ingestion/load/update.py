@@ -103,7 +103,8 @@ class Update:
         bars = self._bars()
         problems = misplaced_assets(bars, self._profiles)
         if not len(bars.days):
-            reasons = [*problems, *self.notes.sentences(), "Check the files and [session]."]
+            remedy = "Check the files, [session], and any symbols or exclude in [[source]]."
+            reasons = [*problems, *self.notes.sentences(), remedy]
             raise InputError(f"There is no bar to store. {reasons[0]}")
         for kind, texts in {
             "assets with bars out of place": problems,

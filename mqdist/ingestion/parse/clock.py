@@ -103,7 +103,8 @@ class ClockReader:
             return replace(rows, time=time)
         # If all stamps are early by more, they mark the last moment of their own bar.
         near = distance <= 2 * SECOND
-        if np.mean(near) >= 0.8 and np.mean(near & ~early) >= 0.2:
+        jittered = self.all_just_early and np.ptp(distance) > 0 and distance.max() < SECOND // 10
+        if jittered or (np.mean(near) >= 0.8 and np.mean(near & ~early) >= 0.2):
             time = np.where(early, rows.time + distance, time)
             rows.flags[distance > SECOND] |= BETWEEN
         elif len(rows) < 10:
@@ -119,8 +120,9 @@ class ClockReader:
                     "zone. Remove it from [[source]], or add force_timezone = true."
                 )
             return rows
-        forward = rows[::-1] if self.descending else rows
+        forward, ends = rows[::-1] if self.descending else rows, self.source.label == "end"
         if self.source.day_starts is None and steps_back and (found := evening_start(forward)):
+            found -= ends
             if self.day_starts is None:
                 clock = f"{found // 60:02}:{found % 60:02}"
                 text = (
@@ -134,17 +136,15 @@ class ClockReader:
         if not self.day_starts:
             return rows
         # A bar that ends at the very start of the evening is the last of the day before it.
-        ends = self.source.label == "end" and self.source.day_starts is not None
         evening = rows.time % DAY >= self.day_starts * MINUTE + ends
         return replace(rows, time=rows.time - DAY * evening)
 
     def _in_utc(self, rows: Rows, aware: NDArray[np.bool_]) -> Rows:
         zone = self.found.layout.zone
+        if ahead := round(self.source.hours_ahead * 60) * MINUTE:
+            rows = replace(rows, time=rows.time - ahead)
         if self.all_aware or zone is None:
             return rows
-        if self.source.hours_ahead:
-            ahead = round(self.source.hours_ahead * 60) * MINUTE
-            rows = replace(rows, time=rows.time - ahead * ~aware)
         offset, again = zones.to_utc(rows.time, zone)
         offset[aware] = again[aware] = 0
         if (repeated := np.flatnonzero(again > 0)[:: -1 if self.descending else 1]).size:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from mqdist.ingestion.detect.layout import FoundTable
 from mqdist.ingestion.detect.names import plain
@@ -31,12 +32,38 @@ def doubts_about(
         doubts += [
             f"the name {n!r} is read as cp1252. If that is wrong, set encoding." for n in odd[:1]
         ]
+    if source.wide:
+        used = found.wanted
+        ignored = [
+            name for i, name in enumerate(found.table.header.names) if name and i not in used
+        ]
+        if ignored := [n for n in ignored if n not in found.layout.prices and source.takes(n)]:
+            doubts.append(
+                f"the columns {', '.join(ignored[:10])} do not begin with numbers, and are no "
+                "assets. If that is right, list them under exclude in [[source]]."
+            )
+    if source.price_format is None and _look_like_32nds(rows.close[:_EXAMINED_ROWS]):
+        doubts.append(
+            "its prices pass from point to point, yet never have a fraction of .32 or more. If "
+            '110.315 means 110 and 31.5 32nds, add price_format = "32nds" to [[source]], and '
+            'otherwise price_format = "decimal".'
+        )
     if clock.contradicting > 0.3 and len(rows) >= 10:
         share = f"{clock.contradicting:.0%}"
         doubts.append(f"{share} of its rows repeat a symbol and stamp with other prices. {_APART}")
     if clock.seconds is not None and clock.seconds < 60:
         return [*doubts, *_about_trades(rows, names)]
     return [*doubts, *_about_bars(rows, clock.descending)]
+
+
+def _look_like_32nds(closes: NDArray[np.float64]) -> bool:
+    if not 50 < closes[0] < 250 or closes[0] % 1 > 0.32:
+        return False
+    fractions, points = np.modf(closes[closes > 0])
+    # One point up is then a step from a high fraction to a low one.
+    steps = np.diff(fractions)[np.abs(np.diff(points)) == 1]
+    crossing = len(steps) > 0 and np.all(np.abs(steps) > 0.2)
+    return bool(crossing and fractions.max() < 0.32 and len(set(fractions.round(4))) >= 4)
 
 
 def _about_time(found: FoundTable, source: Source, rows: Rows, clock: ClockReader) -> Iterator[str]:
@@ -79,7 +106,7 @@ def _overruling_zone(found: FoundTable, source: Source, clock: ClockReader) -> s
     offset = wall - read.time[read.valid]
     if not clock.all_aware:
         offset = zones.to_utc(wall, str(layout.zone))[0]
-    if not source.hours_ahead and np.array_equal(offset, zones.to_wall(wall - offset, stated)[0]):
+    if np.array_equal(offset, zones.to_wall(wall - offset, stated)[0]):
         return None
     example = cells[-1][0].as_py()
     if example.replace(".", "").isdigit():

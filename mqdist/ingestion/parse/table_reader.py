@@ -62,7 +62,8 @@ class TableReader:
         count, groups = len(batch.lines), len(self.found.layout.prices)
         # With assets side by side, each row of the batch gives a bar for each.
         origin = np.tile(np.arange(count), groups) if groups > 1 else slice(None)
-        time, aware, dated = (values[origin] for values in stamps_of(batch, self.found.layout))
+        stamps = stamps_of(batch, self.found.layout)
+        time, aware, dated = stamps.time[origin], stamps.aware[origin], stamps.valid[origin]
         names, asset, regime, contract = self._symbols.read(batch)
         opening, high, low, close = self._prices(batch)
         flags = np.zeros(len(time), np.uint8)
