@@ -35,9 +35,8 @@ from mqdist.store.lock import locked
 from mqdist.store.runs import Run, Runs
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from mqdist.execution.crew import Crew
+    from mqdist.results.accessor import Kernels
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +92,7 @@ def ingest(catalog: CatalogPath, *, client: Any = None, full: bool = False) -> I
 
 def calibrate(
     catalog: CatalogPath, *, client: Any = None, until: Day | None = None, full: bool = False
-) -> xr.Dataset:
+) -> Kernels:
     """Fit a catalog's model to the stored bars, publish the run and open it.
 
     A store that has no bars yet is ingested first. If nothing has changed since the catalog's
@@ -140,7 +139,7 @@ def calibrate(
     return open_run(Runs.open(job.store), run)
 
 
-def backfill(catalog: CatalogPath, dates: Iterable[Day], *, client: Any = None) -> xr.Dataset:
+def backfill(catalog: CatalogPath, dates: Iterable[Day], *, client: Any = None) -> Kernels:
     """Publish the kernels as they stood on past dates, and open the catalog's history.
 
     The latest run stays the latest. A date that was made from the same bars is not made again.

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
-from mqdist.results import accessor  # noqa: F401  (results come with `.mq`)
+from mqdist.results.accessor import Kernels
 from mqdist.results.locating import runs_at
 from mqdist.store.cubes import CheckedStore, zarr_store
 from mqdist.store.digest import digest
@@ -19,7 +19,7 @@ def open_kernels(
     run: str | None = None,
     *,
     storage_options: Mapping[str, Any] | None = None,
-) -> xr.Dataset:
+) -> Kernels:
     """Open a published run lazily. The dataset stays on that run, whatever is published later.
 
     Parameters
@@ -55,7 +55,7 @@ def open_history(
     run: str | None = None,
     *,
     storage_options: Mapping[str, Any] | None = None,
-) -> xr.Dataset:
+) -> Kernels:
     """Open the runs that share a run's catalog and settings, along ``as_of``.
 
     Of several runs for one date, the newest counts. What a run lacks is NaN there. The history
@@ -90,9 +90,9 @@ def open_history(
     return history_of(runs, runs.named(run))
 
 
-def history_of(runs: Runs, run: Run) -> xr.Dataset:
+def history_of(runs: Runs, run: Run) -> Kernels:
     history = runs.lineage(run)
-    opened = [open_run(runs, each).chunk() for each in history]
+    opened = [_lazy(open_run(runs, each)) for each in history]
     combined = xr.concat(
         [kernels.drop_vars("sector", errors="ignore") for kernels in opened],
         xr.Variable("as_of", np.array([each.as_of for each in history], "M8[ns]")),
@@ -110,16 +110,20 @@ def history_of(runs: Runs, run: Run) -> xr.Dataset:
         combined.coords[name] = "as_of", np.array([each.attrs[name] for each in opened], object)
     # Runs of different universes leave uneven chunks, which Zarr cannot write.
     uneven = {name: cube for name, cube in combined.data_vars.items() if _is_uneven(cube)}
-    return combined.assign(
-        {n: c.chunk({d: max(s) for d, s in c.chunksizes.items()}) for n, c in uneven.items()}
-    )
+    even = {n: c.chunk({d: max(s) for d, s in c.chunksizes.items()}) for n, c in uneven.items()}
+    return cast("Kernels", combined.assign(even))
+
+
+def _lazy(kernels: xr.Dataset) -> xr.Dataset:
+    """Text is in memory already."""
+    return kernels.assign({n: v.variable.chunk() for n, v in kernels.items() if v.dtype != object})
 
 
 def _is_uneven(cube: xr.DataArray) -> bool:
     return any(len(set(sizes[:-1])) > 1 or sizes[-1] > sizes[0] for sizes in cube.chunks or ())
 
 
-def open_run(runs: Runs, run: Run) -> xr.Dataset:
+def open_run(runs: Runs, run: Run) -> Kernels:
     """Variables with lags are Dask arrays. The others are small, and read when first used."""
     folder, changed = runs.folder(run), {}
     with folder.explained("open the run"):
@@ -133,4 +137,4 @@ def open_run(runs: Runs, run: Run) -> xr.Dataset:
             changed[name] = xr.Variable(
                 variable.dims, variable.values.astype(object), variable.attrs
             )
-    return kernels.assign(changed).drop_encoding()
+    return cast("Kernels", kernels.assign(changed).drop_encoding())

@@ -226,6 +226,7 @@ def test_catalogs_can_take_different_assets_into_one_store(desk):
         assert desk.night(path)["outcome"] == "nothing new" and "WARNING" not in desk.err
 
 
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning")
 def test_every_dataset_saves_with_to_zarr(desk):
     desk.night()
     desk.add(

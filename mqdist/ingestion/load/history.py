@@ -169,6 +169,7 @@ class Overwrite:
         old, new = self.stored.rows(piece)[1], Rows.join([self.stored.rows(p)[1] for p in rivals])
 
         same_asset = np.isin(_key(old.asset, old.time), _key(new.asset, new.time))
+        new = new.where(new.flags & (BETWEEN | JUNK | REJECTED) == 0)
         return same_asset & ~np.isin(_key(old.instrument, old.time), _key(new.instrument, new.time))
 
     def _deletions(self, sizes: Counter[int], recent: Counter[int]) -> tuple[set[int], set[int]]:

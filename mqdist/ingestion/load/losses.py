@@ -28,8 +28,8 @@ class Losses:
 def differences(old: Grid, new: Grid) -> tuple[Mask, Mask]:
     """The old bars that the new grid lacks, and those to which it gives other prices."""
     _, in_new, in_old = np.intersect1d(new.days, old.days, return_indices=True)
-    now = np.full(old.prices.shape, np.nan)
-    now[:, :, in_old] = new.prices[:, : now.shape[1], in_new]
+    now: NDArray[np.float64] = np.full(old.prices.shape, np.nan)
+    now[:, :, in_old] = new.prices[:, : len(old.counts)].take(in_new, axis=2)
     had, has = np.isfinite(old.prices[-1]), np.isfinite(now[-1])
     differs = (old.prices != now) & np.isfinite(old.prices)
     differs[0] &= np.isfinite(old.prices[1])  # without a range, the open is a neighbour's close
@@ -57,7 +57,8 @@ def as_rows(grid: Grid, bars: Mask, session: Session, beside: Rows | None = None
     minute = session.first_minute + width * slot + np.arange(len(slot)) % width
     time = grid.days[day].astype(np.int64) * DAY + minute * MINUTE
     o, h, l, c = grid.prices[:, asset, day, slot]  # noqa: E741
-    regime, line, flags = (np.zeros(len(time), kind) for kind in (np.int32, np.int64, np.uint8))
+    regime, line = np.zeros(len(time), np.int32), np.zeros(len(time), np.int64)
+    flags = np.zeros(len(time), np.uint8)
     rows = Rows(asset.astype(np.int32), time, o, h, l, c, regime, line, flags)
     if beside is None or not len(beside):
         return rows
