@@ -113,6 +113,7 @@ def test_prepare_and_fit_equal_calibrate_on_real_stocks(tmp_path, client):
         catalog(tmp_path, bars, {"timezone": "Asia/Kolkata"}, **sections), client=client
     )
     direct = mqdist.fit(mqdist.prepare(bars, window=40, factors="NIFTY"), **model)
+    direct = direct.sel(target=stored["target"])
     assert stored["phi_sum"].count() > 10
     for name in ("phi_sum", "phi_self_sum", "leverage_sum", "phi_within_sum", "phi", "K"):
         np.testing.assert_allclose(direct[name], stored[name], atol=1e-3, err_msg=name)

@@ -56,7 +56,7 @@ def weighted_fit(r, variance, basis):
 
 
 def within_fit(r, variance, basis, cap=np.inf):
-    """The same with a baseline for each day, half day and quarter, combined to cancel their bias."""
+    """The same with baselines for each day, half day and quarter, combined to cancel the bias."""
     matrices = []
     for d in range(r.shape[1]):
         z = np.column_stack(weighted_day(r[:, d], variance[d], basis, cap))

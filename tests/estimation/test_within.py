@@ -64,23 +64,28 @@ def test_common_volatility_explains_the_covariance_feedback_of_a_shared_level(nu
 
 
 def test_neither_direction_is_stronger_between_twins(nulls):
-    pairs = pd.concat(k.mq.directions() for k in nulls)
+    equal = (k.assign(phi_within_sum=k["phi_within_sum"] + 0.5) for k in nulls)
+    pairs = pd.concat(k.mq.directions() for k in equal)
     assert 0.75 < np.sqrt(np.mean((pairs["difference"] / pairs["se"]) ** 2)) < 1.25
 
 
-@pytest.mark.parametrize(
-    "model", [{}, {"layout": "joint"}, {"method": "likelihood"}], ids=lambda m: str(*m.values())
-)
-def test_a_one_way_link_is_found_and_its_reverse_is_not(model):
-    series = level_sample(0, 1500, 0.6, link=0.2)
-    kernels = mqdist.fit(series, **model)
-    assert kernels.mq.links("hawkes")[["source", "target"]].values.tolist() == [["A", "B"]]
-    assert len(kernels.mq.links("hawkes", within=False)) == 2
-    cell = kernels.sel(target="B", source="A")
-    assert abs(cell["phi_within_sum"] - 0.2) < 3 * cell["phi_within_sum_se"]
-    assert np.isnan(kernels["phi_within_sum"].values.diagonal()).all()
-    pair = kernels.mq.directions().iloc[0]
-    assert (pair["source"], pair["target"]) == ("A", "B") and pair["p"] < 0.01
+def test_a_one_way_link_is_found_and_its_reverse_is_not():
+    fits = [mqdist.fit(level_sample(seed, 600, 0.6, link=0.2)) for seed in range(20)]
+    found = pd.concat(k.mq.links("hawkes") for k in fits)["source"]
+    assert (found == "A").sum() >= 18 and (found == "B").sum() <= 3
+    assert all(len(k.mq.links("hawkes", within=False)) == 2 for k in fits)
+    sums = np.mean([k["phi_within_sum"] for k in fits], axis=0)
+    np.testing.assert_allclose(sums, [[np.nan, 0], [0.2, np.nan]], atol=0.025)
+    pairs = pd.concat(k.mq.directions() for k in fits)
+    assert ((pairs["source"] == "A") & (pairs["p"] < 0.05)).sum() >= 18
+
+
+@pytest.mark.parametrize("model", [{"layout": "joint"}, {"method": "likelihood"}])
+def test_other_layouts_and_methods_have_the_same_within_day_effects(model):
+    series = level_sample(0, 60, 0.6, link=0.2)
+    plain, other = mqdist.fit(series), mqdist.fit(series, **model)
+    for name in ("phi_within_sum", "phi_within_sum_se", "zumbach_within_p", "leverage_within_p"):
+        np.testing.assert_allclose(other[name], plain[name], rtol=1e-6)
 
 
 def test_directions_do_not_depend_on_the_units():
@@ -107,17 +112,25 @@ def test_zumbach_strength_is_zero_for_noise_and_the_sum_of_squares_for_a_trend(m
     process = Process.exponential(
         np.ones(count), 0.3 * np.eye(count), 0.3, 0.1 * np.eye(count), 0.3, lags=lags
     )
-    series = mqdist.simulate(process, days=100, seed=0)
-    rows = mqdist.fit(series, lags=lags, method=method).mq.sums().query("kind == 'zumbach'")
+    series, more = (
+        mqdist.simulate(process, days=100, seed=0),
+        {"smooth": False} if method == "paper" else {},
+    )
+    rows = mqdist.fit(series, lags=lags, method=method, **more).mq.sums().query("kind == 'zumbach'")
     means = rows.groupby("effect")[["value", "strength"]].mean()
     assert abs(means.loc["cross", "strength"]) < 0.003 and (rows["value"] >= 0).all()
     assert means.loc["own", "strength"] == pytest.approx((process.k[0, 0] ** 2).sum(), rel=0.1)
 
 
 @pytest.mark.parametrize(
-    "model", [{}, {"method": "likelihood"}, {"method": "likelihood", "distribution": "poisson"}]
+    ("model", "size"),
+    [
+        ({}, 300),
+        ({}, 30_000),
+        ({"method": "likelihood"}, 300),
+        ({"method": "likelihood", "distribution": "poisson"}, 300),
+    ],
 )
-@pytest.mark.parametrize("size", [300, 30_000])
 def test_one_huge_return_barely_moves_the_kernels(model, size):
     process = quadratic_table()
     series = mqdist.simulate(process, days=1000, seed=0)[["r"]]

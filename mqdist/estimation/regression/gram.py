@@ -74,7 +74,9 @@ def accumulate(
             for t in range(width):
                 response[t] = weight[t] * observed[t]
         else:
-            reweigh(design, theta, dof, observed, present, weight, scalars[LOG_VARIANCE:SCALARS])
+            reweigh(
+                design, theta, dof, cap, observed, present, weight, scalars[LOG_VARIANCE:SCALARS]
+            )
         gram_of(design, today, bank, slots[:2], day + 1)
         if len(scores) > 1:
             quarter_sums(design, present, minutes, masks, quarters[day])

@@ -21,6 +21,7 @@ def reweigh(
     design: Array,
     theta: Array,
     dof: float,
+    cap: float,
     observed: Array,
     present: Array,
     pilot_weight: Array,
@@ -38,7 +39,11 @@ def reweigh(
         for t in range(width):
             linear[t] += coefficient * row[t]
     h, weight, pull = np.empty(width), np.empty(width, np.float32), 0.0
+    # A Poisson minute counts in proportion to its variance, so the minutes after one wild return
+    # would carry the fit. They fade once their pilot is above the cap.
+    say = np.empty(width)
     for t in range(width):
+        say[t] = min(cap * pilot_weight[t], 1.0) if present[t] > 0 else 1.0
         g, y = np.float64(linear[t]), np.float64(observed[t])
         floor = FLOOR_SHARE * (1 / pilot_weight[t] - PILOT_FLOOR) if present[t] > 0 else 0.0
         root = np.sqrt((g - floor) ** 2 + (SOFTNESS + floor / 5) ** 2)
@@ -46,7 +51,7 @@ def reweigh(
         slope = (h[t] - floor) / (root * h[t])  # of log h in g
         # Both are with respect to log h.
         if dof == POISSON:
-            score, spread = y - h[t], np.sqrt(h[t])
+            score, spread = say[t] ** 2 * (y - h[t]), say[t] * np.sqrt(h[t])
         else:
             score = ((dof + 1) * y / ((dof - 2) * h[t] + y) - 1) / 2
             spread = np.sqrt(dof / (dof + 3) / 2)
@@ -60,7 +65,7 @@ def reweigh(
         for t in range(width):
             if present[t] > 0:
                 y = np.float64(observed[t])
-                terms[1] += h[t] - y - (y * np.log(h[t] / y) if y > 0 else 0.0)
+                terms[1] += say[t] ** 2 * (h[t] - y - (y * np.log(h[t] / y) if y > 0 else 0.0))
         return
     for start in range(0, width, 8):  # one logarithm serves eight minutes
         variances = tails = 1.0

@@ -10,8 +10,9 @@ from mqdist.schema.settings import Preparation
 
 SHAPE_DAYS = 250
 WIDTH_MINUTES, PERIOD_MINUTES = (8, 2), 30
-# A minute counts for at most this many times its day's mean, and for less in a short session.
-MOST_SHARE = 50
+# In its day's level, a minute counts for at most this many times the mean, and for less in a short
+# session. In the shape it may count for more, as an open often does.
+MOST_SHARE, SHAPE_ALLOWANCE = 50, 4
 # What smoothing takes away is put back once it exceeds this many standard errors.
 SPIKE_ERRORS = 2.0
 
@@ -97,7 +98,7 @@ def _advance(
             oldest, today = shapes[seen[0] % reach], observed[day]
             if seen[0] >= reach:
                 _tally(oldest, -1.0, sums)
-            most, inverse = np.float32(limit), one / np.float32(level)
+            most, inverse = np.float32(SHAPE_ALLOWANCE * limit), one / np.float32(level)
             for t in range(minutes):
                 oldest[t] = (most if today[t] > most else today[t]) * inverse
             _tally(oldest, 1.0, sums)
@@ -156,24 +157,32 @@ def _denoise(logs: Array, noise: Array, broad: Array, narrow: Array, period: int
         for t in range(minutes):
             known = np.float32(variance[t] < np.inf)
             changed += known != seen[t]
-            seen[t], rest[t] = known, known * x[t]
+            seen[t], bend[t] = known, known * x[t]
         if changed:
             _blur(seen, broad, padded, wide)
             _blur(seen, narrow, padded, near)
+        _without_spikes(bend, rest)
         _blur(rest, broad, padded, curve)
         for t in range(minutes):
             curve[t] = curve[t] / wide[t] if wide[t] > 0 else zero
         if period > 1:
             _add_periodic(x, variance, period, curve)
         for t in range(minutes):
-            bend[t] = rest[t] = seen[t] * (x[t] - curve[t])
-        before, here, after, middle = bend, bend[1:], bend[2:], rest[1:]
-        for t in range(minutes - 2):  # the median of three, so that a spike does not spread
-            middle[t] = max(min(before[t], here[t]), min(max(before[t], here[t]), after[t]))
+            bend[t] = seen[t] * (x[t] - curve[t])
+        _without_spikes(bend, rest)
         _blur(rest, narrow, padded, bend)
         for t in range(minutes):
             curve[t] += _beyond(bend[t] / near[t], gain * variance[t] / near[t])
             x[t] = curve[t] + _beyond(x[t] - curve[t], errors * variance[t])
+
+
+@compiled
+def _without_spikes(values: Array, out: Array) -> None:
+    """The median of each three, so that smoothing spreads no spike to other minutes."""
+    here, after, middle = values[1:], values[2:], out[1:]
+    out[0], out[-1] = values[0], values[-1]
+    for t in range(len(values) - 2):
+        middle[t] = max(min(values[t], here[t]), min(max(values[t], here[t]), after[t]))
 
 
 @compiled
