@@ -6,7 +6,7 @@ import numpy as np
 
 from mqdist.cli.jobs import job_of
 from mqdist.cli.terminal import log, print_table
-from mqdist.jobs.evaluation import evaluate
+from mqdist.jobs.evaluation import FULL_MODEL, evaluate
 from mqdist.results.bars import open_bars
 from mqdist.results.opening import open_run
 from mqdist.schema.errors import InputError
@@ -24,15 +24,47 @@ def run(args: Namespace) -> int:
     bars = open_bars(job.store.url, storage_options=job.store.options)
     scores = evaluate(open_run(Runs.open(job.store), fitted), bars, assets=args.assets)
     print_table(
-        f"Mean log h + r²/h after {fitted.as_of}; lower is better",
+        f"Mean log h + r²/h of raw returns after {fitted.as_of}; lower is better",
         ["asset", "model", "days", "QLIKE", "worse by", "p"],
         (
-            [s.asset, s.model, s.days, f"{s.qlike:.4f}"]
-            + ([f"{s.excess:.4f}±{s.se:.4f}", f"{s.p:.2g}"] if np.isfinite(s.excess) else ["", ""])
+            [
+                s.asset,
+                s.model,
+                s.days,
+                _shown(s.qlike),
+                _shown(s.excess, s.se),
+                _shown(s.p, form=".2g"),
+            ]
             for s in scores.itertuples()
         ),
         labels=2,
     )
-    if "GJR-GARCH" not in set(scores["model"]):
+    ours = scores["model"] == FULL_MODEL
+    print_table(
+        "How much worse each rival is over longer horizons",
+        ["asset", "model", "5 minutes", "30 minutes"],
+        (
+            [s.asset, s.model, _shown(s.excess_5, s.se_5), _shown(s.excess_30, s.se_30)]
+            for s in scores[~ours].itertuples()
+        ),
+        labels=2,
+    )
+    print_table(
+        "Mean r²/h should be near 1, and 1% of returns beyond each quantile",
+        ["asset", "first hour", "later", "below 1%", "above 99%"],
+        (
+            [s.asset]
+            + [_shown(ratio, form=".2f") for ratio in (s.ratio_first_hour, s.ratio_later)]
+            + [_shown(share, form=".2%") for share in (s.below_1pct, s.above_99pct)]
+            for s in scores[ours].itertuples()
+        ),
+        labels=1,
+    )
+    if len(scores) and "GJR-GARCH" not in set(scores["model"]):
         log.info('To compare with GJR-GARCH too: pip install ".[evaluate]"')
     return 0
+
+
+def _shown(*values: float, form: str = ".4f") -> str:
+    """A value, or a value and its error. Nothing where there is none."""
+    return "±".join(format(value, form) for value in values) * bool(np.isfinite(values[0]))

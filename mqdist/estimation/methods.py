@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mqdist.estimation import likelihood, paper, weighted
+from mqdist.estimation import likelihood, memory, paper, weighted
 from mqdist.estimation.method import Method
 from mqdist.model.contract import Equations, Estimate, Total
 from mqdist.model.layout import Layout
@@ -19,7 +19,7 @@ MAX_UNKNOWNS = 1250
 
 def methods_of(model: Model) -> list[Method]:
     """The model's method, then any that add variables beside it."""
-    return [METHODS[model.method]]
+    return [METHODS[model.method], *[memory.METHOD] * model.memory]
 
 
 def estimate(equations: Equations, total: Total, model: Model) -> Estimate:

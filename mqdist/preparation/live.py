@@ -1,42 +1,133 @@
 """The preparation of new bars with a run's frozen constants, each minute from its past alone."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mqdist.preparation.pipeline import Pipeline, Seasonality
+from mqdist.model.forecasts.universe import Inputs
+from mqdist.preparation.pipeline import Pipeline, usable_days
 from mqdist.preparation.steps.constants import Constants
 from mqdist.preparation.steps.returns import Raw
 from mqdist.schema.arrays import Array
 
 Prices = Mapping[str, Array]
+Expected = tuple[Array, Array | None]
 
 
 class Replayed(NamedTuple):
-    r: Array  # as the kernels were fitted
-    variance: Array
-    unit: Array  # the variance of the raw return, for each unit of the prepared one's
+    """Arrays are (series, day, minute)."""
+
+    inputs: Inputs
+    unit: Array  # the variance of the raw residual, for each unit of the prepared one's
+    raw: Array  # the log returns, with the factors still in them
+    usable: Array  # (series, day): whether the seasonality took the day in
 
 
-class FrozenPipeline(NamedTuple):
-    pipeline: Pipeline
-    constants: Constants
-    loading: Array
+class FrozenPipeline:
+    """For series that include their own factors, so `parents` are rows of the same series.
 
-    def residuals(self, prices: Prices, factors: Prices | None, trading: Array, live: bool) -> Raw:
-        returns = self.pipeline.returns
-        common = None if factors is None else returns(factors, trading, live=live).r
-        return self.pipeline.residuals(returns(prices, trading, live=live), common, self.loading)
+    With `ranges`, highs and lows are read even if the kernels were fitted without them.
+    """
 
-    def advance(
-        self, state: Seasonality, prices: Prices, factors: Prices | None, trading: Array, live: bool
-    ) -> Replayed:
-        """Whole days enter `state` as they did in the fit. `live` is as in `raw_series`."""
-        settled = self.residuals(prices, factors, trading, False)
-        expected = self.pipeline.expected(state, settled)
-        raw = self.residuals(prices, factors, trading, True) if live else settled
-        r, variance = self.constants.apply(*self.pipeline.normalise(raw, expected))
-        unit = expected[0] * (self.constants.profile * self.constants.scale[:, None])[:, None] ** 2
-        unit[:, ~trading] = np.nan
-        return Replayed(r, r**2 if variance is None else variance, unit)
+    def __init__(
+        self, pipeline: Pipeline, constants: Constants, loading: Array, ranges: bool
+    ) -> None:
+        self.pipeline, self.constants, self.loading = pipeline, constants, loading
+        self.state, self.ranges = pipeline.start(), ranges
+        with_ranges = pipeline.settings.model_copy(update={"variance": "range"})
+        self.widest = replace(pipeline, settings=with_ranges) if ranges else pipeline
+
+    def advance(self, prices: Prices, trading: Array) -> Replayed:
+        """Take in whole days. They enter the seasonality as they did in the fit."""
+        expected, usable = self.settle(prices, trading)
+        raw = whole = self.pipeline.returns(prices, trading, live=True)
+        if self.ranges:
+            whole = self.widest.returns(prices, trading, live=True)
+        inputs = self.finish(self.residuals(raw), whole, expected, slice(None))
+        return Replayed(inputs, self.unit(expected), raw.r, usable)
+
+    def settle(self, prices: Prices, trading: Array) -> tuple[Expected, Array]:
+        settled = self.residuals(self.pipeline.returns(prices, trading))
+        return self.pipeline.expected(self.state, settled), usable_days(settled.r)
+
+    def residuals(self, raw: Raw) -> Raw:
+        factors = raw.r if self.loading.size else None
+        return self.pipeline.residuals(raw._replace(r=raw.r.copy()), factors, self.loading)
+
+    def unit(self, expected: Expected, minutes: Array | slice = slice(None)) -> Array:
+        spread = self.constants.profile[:, minutes] * self.constants.scale[:, None]
+        return expected[0] * spread[:, None] ** 2
+
+    def finish(
+        self, residuals: Raw, whole: Raw, expected: Expected, minutes: Array | slice
+    ) -> Inputs:
+        """All arguments are those of some `minutes` of the day. `whole` has the factors in it."""
+        constants = self.constants._replace(profile=self.constants.profile[:, minutes].copy())
+        r, variance = constants.apply(*self.pipeline.normalise(residuals, expected))
+        unit = self.unit(expected, minutes)
+        return Inputs(
+            r,
+            r**2 if variance is None else variance,
+            residuals.r**2 / unit,
+            whole.r / np.sqrt(unit),
+            (whole.r**2 if whole.variance is None else whole.variance) / unit,
+        )
+
+
+class Today:
+    """One day that is prepared a minute at a time. Its arrays are (series, 1, minute)."""
+
+    def __init__(self, frozen: FrozenPipeline, trading: Array) -> None:
+        shape = len(frozen.loading), 1, len(trading)
+        self.frozen, self.trading = frozen, trading.copy()
+        self.prices = {field: np.full(shape, np.nan) for field in frozen.widest.fields}
+        self.raw, *inputs = np.full((1 + len(Inputs._fields), *shape), np.nan, np.float32)
+        self.inputs, self.residual = Inputs(*inputs), self.raw[..., :1].copy()
+        # A day of NaN shows what the seasonality expects, and leaves it as it was.
+        squared = frozen.pipeline.settings.variance == "squared"
+        self.expected = frozen.state.expected(self.raw, None if squared else self.raw)
+        self.unit = frozen.unit(self.expected)
+
+    def add(self, minute: int, bar: Prices) -> None:
+        """Prepare one minute from a price of each field for each series. Minutes come in order."""
+        frozen = self.frozen
+        for field, prices in self.prices.items():
+            prices[:, 0, minute] = bar[field]
+        raw = self._returns(frozen.pipeline, minute)
+        whole = self._returns(frozen.widest, minute) if frozen.ranges else raw
+        residuals = frozen.residuals(raw)
+        # Martingalisation looks one minute back, so the minute before passes through again.
+        both = np.concatenate([self.residual, residuals.r], -1)
+        self.raw[..., minute], self.residual = raw.r[..., 0], residuals.r
+        minutes = np.array([max(minute - 1, 0), minute])
+        squares, variance = self.expected
+        expected = (
+            squares.take(minutes, -1),
+            None if variance is None else variance.take(minutes, -1),
+        )
+        found = frozen.finish(residuals._replace(r=both), whole, expected, minutes)
+        for day, new in zip(self.inputs, found, strict=True):
+            day[..., minute] = new[..., -1]
+
+    def _returns(self, pipeline: Pipeline, minute: int) -> Raw:
+        def of(series: Array | slice, start: int) -> Raw:
+            """The rules treat each day apart, so the series pass as the days of one."""
+            span = slice(start, minute + 1)
+            prices = {field: self.prices[field][series, 0, span][None] for field in pipeline.fields}
+            trading = np.broadcast_to(self.trading[span], prices["close"].shape[1:])
+            return pipeline.returns(prices, trading, live=True)
+
+        raw = of(slice(None), minute)
+        # The rules for gaps and flat bars need the day so far, but apply only where nothing moved.
+        (still,) = (~(abs(raw.r if raw.variance is None else raw.variance)[0, :, 0] > 0)).nonzero()
+        if len(still):
+            for values, again in zip(raw[:2], of(still, 0)[:2], strict=True):
+                if values is not None and again is not None:
+                    values[0, still, 0] = again[0, :, -1]
+        variance = None if raw.variance is None else raw.variance.reshape(-1, 1, 1)
+        return raw._replace(r=raw.r.reshape(-1, 1, 1), variance=variance)
+
+    def close(self) -> None:
+        self.frozen.settle(self.prices, self.trading[None])

@@ -1,90 +1,221 @@
 """A target's whole equation, gathered from the cells that describe it."""
 
-from typing import NamedTuple
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from mqdist.model.forecast import Equation
+from mqdist.model.forecasts.equations import LINEAR, Equation, MemoryEquation, WindowEquation
+from mqdist.model.forecasts.forecaster import Target
 from mqdist.model.process import Process
-from mqdist.results.effects import names_of
+from mqdist.results.effects import as_grid, names_of
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
+from mqdist.schema.memory import OWN_TERMS, scales_of
 from mqdist.schema.section import suggest
+from mqdist.schema.settings import as_fitted
 from mqdist.schema.terms import TERMS
 
-
-class Named(NamedTuple):
-    members: list[str]  # the target, then its other sources
-    equation: Equation
+LOADED_WHOLE = 2**27  # bytes; a larger cube is read a row at a time
+MOST_CAP_LOSS = 0.15  # more than fat tails explain, so the rest is bad ticks that will not recur
 
 
-def fitted_targets(kernels: xr.Dataset) -> list[str]:
-    return list(kernels["target"].values[np.isfinite(kernels["phi_sum"].values).any(1)])
+class Fitted:
+    """The equations of a result. `memory` chooses the kind, and by default follows the result."""
 
-
-def equation_of(kernels: xr.Dataset, target: str, partner: str | None = None) -> Named:
-    """In the pairs layout, `partner` chooses the equation: by default the most significant."""
-    if target not in (known := fitted_targets(kernels)):
-        raise InputError(
-            f"There are no kernels for {target!r}: see status. {suggest(target, known)}"
+    def __init__(self, kernels: xr.Dataset, memory: bool | None = None) -> None:
+        self.kernels = kernels = as_grid(kernels)
+        self.layout, self.lags = kernels.attrs["layout"], int(kernels.attrs["lags"])
+        self.preparation, self.model = as_fitted(json.loads(kernels.attrs["settings"]))
+        self.memory = "memory_baseline" in kernels if memory is None else memory
+        if self.memory and "memory_baseline" not in kernels:
+            raise InputError("These kernels have no memory equation. Fit with memory = true.")
+        self.rows, self.columns = (
+            {name: n for n, name in enumerate(kernels[dim].values)} for dim in ("target", "source")
         )
-    row = kernels.sel(target=target)
-    fitted = list(row["source"].values[np.isfinite(row["phi_sum"].values)])
-    others = [name for name in fitted if name != target]
-    if partner is not None and (kernels.attrs["layout"] != "pairs" or partner not in fitted):
-        raise InputError(
-            f"{target!r} has no pair equation with {partner!r}. Partners apply to the pairs "
-            "layout, and to cells that were fitted."
+        self._cubes: dict[str, Array | xr.Variable] = {}
+        self._solved = np.isfinite(kernels["phi_sum"].values)
+        self.targets: list[str] = list(kernels["target"].values[self._solved.any(1)])
+
+    def cells(self, name: str, target: str, sources: Sequence[str]) -> Array:
+        if name not in self._cubes:
+            cube = self.kernels[name].variable
+            self._cubes[name] = cube.values if cube.nbytes <= LOADED_WHOLE else cube
+        row = self._cubes[name][self.rows[target]]
+        return np.asarray(row[np.array([self.columns[name] for name in sources], np.int64)])
+
+    def exposures(self, name: str, target: str) -> dict[str, float]:
+        """The target's `beta` or `loading` on each of its factors."""
+        if name not in self.kernels:
+            return {}
+        found = zip(self.columns, self.cells(name, target, list(self.columns)), strict=True)
+        return {factor: float(value) for factor, value in found if np.isfinite(value)}
+
+    def sources(self, target: str, partner: str | None = None) -> list[str]:
+        """In the pairs layout, `partner` chooses the equation: by default the most significant."""
+        if not (fitted := self.fitted_sources(target)):
+            raise InputError(
+                f"There are no kernels for {target!r}: see status. {suggest(target, self.targets)}"
+            )
+        if partner is not None and (self.layout != "pairs" or partner not in fitted):
+            raise InputError(
+                f"{target!r} has no pair equation with {partner!r}. Partners apply to the pairs "
+                "layout, and to cells that were fitted."
+            )
+        others = [name for name in fitted if name != target]
+        if self.layout != "pairs" or not others:
+            return others
+        scores = self._significance[self.rows[target], [self.columns[name] for name in others]]
+        partner = partner or others[scores.argmax()]
+        return [partner] * (partner != target)
+
+    def fitted_sources(self, target: str) -> list[str]:
+        if target not in self.rows:
+            return []
+        return list(self._sources[self._solved[self.rows[target]]])
+
+    @cached_property
+    def _sources(self) -> Array:
+        return np.array(list(self.columns), dtype=object)
+
+    @cached_property
+    def _significance(self) -> Array:
+        found = (self.kernels[value] / self.kernels[se] for value, se, _ in map(names_of, TERMS))
+        return np.sum([(ratio**2).fillna(0).values for ratio in found], 0)
+
+    def _home(self, name: str, target: str, others: Sequence[str]) -> Array:
+        """A value that every cell of the equation repeats."""
+        return self.cells(name, target, others[:1] or [target])[0]
+
+    def _stacked(self, name: str, target: str, others: Sequence[str]) -> Array:
+        """By member. Terms of two series are zero for the target itself."""
+        cells = self.cells(name, target, others)
+        if f"{name}_self" not in self.kernels:
+            return np.concatenate([np.zeros((1, *cells.shape[1:])), cells])
+        return np.concatenate([[self._home(f"{name}_self", target, others)], cells])
+
+    def equation(self, target: str, others: Sequence[str]) -> Equation:
+        return (self.remembering if self.memory else self.window)(target, others)
+
+    def window(self, target: str, others: Sequence[str]) -> WindowEquation:
+        names = {"K": "K"} | {term.name: term.kernel for term in LINEAR}
+        terms = {term: self._stacked(name, target, others) for term, name in names.items()}
+        if "K_cross" in self.kernels:
+            K_cross = self._stacked("K_cross", target, others)
+            terms["covariance"] = np.diagonal(K_cross, axis1=1, axis2=2)
+            terms["cross_trend"] = K_cross * (1 - np.eye(K_cross.shape[-1]))
+        squares = self._stacked("mean_square", target, others)
+        covariance = np.r_[squares[0], self.cells("covariance", target, others)]
+        baseline = float(self._home("baseline", target, others))
+        return WindowEquation((target, *others), baseline, terms, squares, covariance)
+
+    def remembering(self, target: str, others: Sequence[str]) -> MemoryEquation:
+        terms = {t: self._stacked(f"memory_{t}", target, others) for t in (*OWN_TERMS, "cross")}
+        squares = self._stacked("memory_mean_square", target, others)
+        return MemoryEquation(
+            (target, *others),
+            float(self._home("memory_baseline", target, others)),
+            terms,
+            squares,
+            np.r_[squares[0], self.cells("memory_covariance", target, others)],
+            self._stacked("memory_mean_variance", target, others),
+            self._scales,
         )
-    if kernels.attrs["layout"] == "pairs" and others:
-        scores = sum(
-            ((row[value] / row[se]) ** 2).fillna(0) for value, se, _ in map(names_of, TERMS)
-        )
-        partner = partner or others[xr.DataArray(scores).sel(source=others).values.argmax()]
-        others = [partner] * (partner != target)
-    home, cells = row.sel(source=(others or [target])[0]), row.sel(source=others)
 
-    def stacked(name: str) -> np.ndarray:
-        own = home[f"{name}_self"].values
-        return np.concatenate([own[None], cells[name].values]) if others else own[None]
+    @cached_property
+    def _scales(self) -> Array:
+        return self.kernels["scale_minutes"].values
 
-    K = stacked("K")
-    cross = np.zeros_like(K)
-    if others and "K_cross" in cells:
-        cross[1:] = cells["K_cross"].values
-    elif others:
-        cross[1:] = cells["phi_cross"].values[..., None] * np.eye(K.shape[-1])
-    squares = stacked("mean_square")
-    covariance = np.r_[squares[0], cells["covariance"].values]
-    equation = Equation(float(home["baseline"]), K, stacked("leverage"), cross, squares, covariance)
-    return Named([target, *others], equation)
+    def fallbacks(self, whole: MemoryEquation) -> list[MemoryEquation]:
+        """The plain equation of the same fit, and the one on the target's own past."""
+        (target, *others), square = whole.members, whole.mean_square[:1]
+        weights = self._home("memory_fallback", target, others)
+        found = []
+        for n, baseline in enumerate(self._home("memory_fallback_baseline", target, others)):
+            terms = dict(zip(OWN_TERMS, weights[n, :, None], strict=True))
+            terms |= {"leverage": terms["leverage"] * square**0.5, "cross": 0 * terms["square"]}
+            means = square, square, whole.mean_variance[:1]
+            found.append(MemoryEquation((target,), baseline, terms, *means, whole.scales))
+        return found
+
+    @property
+    def guarded(self) -> bool:
+        """Runs with the first release's settings forecast as they did then, as do plain fits."""
+        first = self.preparation.seasonality == "paper" and self.model.cap == np.inf
+        return self.memory or ("profile" in self.kernels and not first)
+
+    def target(
+        self, name: str, partner: str | None, minutes: int, *, guard: bool, closed: bool
+    ) -> Target:
+        """With `closed`, it has the equations of its sources too, as longer horizons need."""
+        system = [self._uncut(self.equation(name, self.sources(name, partner)))]
+        for equation in system if closed else ():  # the list grows as sources are met
+            for n, source in enumerate(equation.members):
+                if all(source != other.members[0] for other in system):
+                    system.append(self._of_source(source, equation, n))
+        whole = system[0]
+        if isinstance(whole, MemoryEquation):
+            level = 1 + float(self._home("memory_cut", name, whole.members[1:]))
+            return Target(system, self.fallbacks(whole) * guard, level, self.model.cap)
+        pilot = MemoryEquation.pilot(name, whole.mean_square[0], scales_of(minutes))
+        return Target(system, [pilot] * guard, 1.0, self.model.cap)
+
+    def _of_source(self, source: str, equation: Equation, member: int) -> Equation:
+        """The source's equation in the same system. Without one, it stays at its mean."""
+        target, fitted = equation.members[0], self.fitted_sources(source)
+        if fitted and (self.layout != "pairs" or target in fitted):
+            partner = target if self.layout == "pairs" else None
+            return self._uncut(self.equation(source, self.sources(source, partner)))
+        return equation.at_mean(member)
+
+    def _uncut(self, equation: Equation) -> Equation:
+        """With what the cap cut off added back. The memory equation's inputs are capped too."""
+        if self.memory or "cap_loss" not in self.kernels:
+            return equation
+        loss = self._home("cap_loss", equation.members[0], equation.members[1:])
+        gain = 1 + min(float(loss), MOST_CAP_LOSS)
+        terms = {name: gain * term for name, term in equation.terms.items()}
+        return replace(equation, baseline=gain * equation.baseline, terms=terms)
+
+    def system(self) -> list[Equation]:
+        """Every target's equation, where the sources are all targets."""
+        if not self.targets or (self.layout == "pairs" and len(self.targets) > 2):
+            raise InputError(
+                "Pairs are fitted one at a time, so choose one that was fitted first: "
+                '.sel(target=["A", "B"], source=["A", "B"]).'
+            )
+        system = [self.equation(target, self.sources(target)) for target in self.targets]
+        known = set(self.targets)
+        for target, *others in (equation.members for equation in system):
+            if absent := set(others) - known:
+                raise InputError(
+                    f"{target!r} is driven by {min(absent)!r}. Select that target too."
+                )
+        return system
 
 
-def process_of(kernels: xr.Dataset) -> Process:
-    assets = fitted_targets(kernels)
-    if not assets or (kernels.attrs["layout"] == "pairs" and len(assets) > 2):
-        raise InputError(
-            "Pairs are fitted one at a time, so choose one that was fitted first: "
-            '.sel(target=["A", "B"], source=["A", "B"]).'
-        )
-    n, lags = len(assets), kernels.sizes["lag"]
-    baseline, leverage, covariance = np.zeros(n), np.zeros((n, n, lags)), np.zeros((n, n))
-    K, K_cross = np.zeros((2, n, n, lags, lags))
-    for i, target in enumerate(assets):
-        members, equation = equation_of(kernels, target)
-        if absent := set(members) - set(assets):
-            raise InputError(f"{target!r} is driven by {min(absent)!r}. Select that target too.")
-        j = [assets.index(name) for name in members]
-        baseline[i], K[i, j], leverage[i, j], K_cross[i, j] = equation[:4]
+def process_of(system: Sequence[Equation]) -> Process:
+    """Of equations over a window of lags."""
+    assets = [equation.members[0] for equation in system]
+    n, lags = len(assets), system[0].terms["K"].shape[-1]
+    covariance, cubes = np.zeros((n, n)), {}
+    for name, term in system[0].terms.items():
+        cubes[name] = np.zeros((n, n, *(lags,) * (term.ndim - 1)))
+    for i, equation in enumerate(system):
+        j = [assets.index(name) for name in equation.members]
+        for name, term in equation.terms.items():
+            cubes[name][i, j] = term
         covariance[i, j] = covariance[j, i] = equation.covariance
     spread = np.sqrt(covariance.diagonal())
     return Process(
-        baseline,
-        np.diagonal(K, axis1=2, axis2=3),
-        K=K,
-        leverage=leverage,
-        phi_cross=np.diagonal(K_cross, axis1=2, axis2=3),
-        K_cross=K_cross,
+        [equation.baseline for equation in system],
+        np.diagonal(cubes["K"], axis1=2, axis2=3),
+        K=cubes["K"],
+        **{term.kernel: cubes[term.name] for term in LINEAR},
+        K_cross=cubes.get("cross_trend"),
         correlation=covariance / np.outer(spread, spread),
         covariance=covariance,
         assets=assets,

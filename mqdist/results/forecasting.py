@@ -1,135 +1,173 @@
 """Stored kernels applied to new bars."""
 
-import json
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from mqdist.model.forecast import PARTS, variance_parts
-from mqdist.preparation.live import FrozenPipeline, Replayed
-from mqdist.preparation.pipeline import Pipeline
-from mqdist.preparation.steps.returns import price_fields
-from mqdist.results.constants import constants_of
-from mqdist.results.effects import as_grid
-from mqdist.results.equations import equation_of, fitted_targets
-from mqdist.results.labels import as_names, checked, names_of, trading_of
+from mqdist.model.forecasts.forecaster import Target
+from mqdist.model.forecasts.horizons import Horizon, Span, members_of
+from mqdist.model.forecasts.parts import PARTS
+from mqdist.model.forecasts.quantiles import Residuals, checked_levels
+from mqdist.model.forecasts.ranges import RangeCorrection
+from mqdist.model.forecasts.universe import Universe
+from mqdist.results.labels import as_names
+from mqdist.results.replay import Replay
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
-from mqdist.schema.settings import as_fitted
+from mqdist.schema.memory import scales_of
 from mqdist.schema.variables import DIMS
 
-
-class Replay:
-    """Prepares one asset at a time with a run's frozen constants, from earlier days only.
-
-    Series that have `r` are taken as prepared. `live` is as in `raw_series`.
-    """
-
-    def __init__(self, kernels: xr.Dataset, data: xr.Dataset, *, live: bool) -> None:
-        self.kernels, self.live = kernels, live
-        self.from_bars = "profile" in kernels and "close" in data
-        self.of = lru_cache(maxsize=32)(self._prepare)
-        if not self.from_bars:
-            if "r" not in data:
-                raise InputError("These kernels were fitted to series, not bars. Pass `r` as well.")
-            self.data = checked(data, ["r"], "forecast")
-            return
-        settings = json.loads(kernels.attrs["settings"])
-        self.settings = as_fitted(settings)[0].model_copy(update={"include_today": False})
-        self.bar_minutes = settings["session"]["bar_minutes"]
-        self.data = checked(data, price_fields(self.settings), "forecast")
-        for key in ("timezone", "start", "bar_minutes"):
-            wanted, found = str(settings["session"][key]), str(data.attrs.get(key, ""))
-            if found and wanted.removeprefix(found) not in ("", ":00"):
-                raise InputError(
-                    f"The bars have {key} {found}, and the kernels {wanted}. Match them."
-                )
-        if data.sizes["minute"] != kernels.sizes["minute"]:
-            raise InputError(
-                f"The bars have {data.sizes['minute']} minutes a day, and the kernels were fitted "
-                f"to {kernels.sizes['minute']}. Use the same window; later minutes may be NaN."
-            )
-        if data.sizes["day"] <= self.settings.window:
-            raise InputError(
-                f"The first {self.settings.window} days of the bars only serve to normalise, and "
-                f"there are {data.sizes['day']}. Include the days before those to be forecast."
-            )
-
-    def factors(self, asset: str, name: str) -> dict[str, float]:
-        """The asset's `beta` or `loading` on each of its factors."""
-        if not self.from_bars or name not in self.kernels:
-            return {}
-        return self.kernels[name].sel(target=asset).to_series().dropna().to_dict()
-
-    def _select(self, asset: str) -> xr.Dataset:
-        if asset not in (names := names_of(self.data)):
-            raise InputError(f"The data have no asset {asset!r}, which the equation needs. Add it.")
-        return self.data.isel(asset=[names.index(asset)])
-
-    def _prices(self, assets: Sequence[str]) -> dict[str, Array]:
-        bars = [self._select(name) for name in assets]
-        fields = price_fields(self.settings)
-        return {field: np.concatenate([one[field].values for one in bars]) for field in fields}
-
-    def _prepare(self, asset: str) -> Replayed:
-        if not self.from_bars:
-            series = self._select(asset)
-            r = series["r"].values[0]
-            return Replayed(
-                r, series["variance"].values[0] if "variance" in series else r**2, np.ones(1)
-            )
-        if asset not in self.kernels["target"].values:
-            raise InputError(
-                f"The equation needs the constants of {asset!r}. Select that target too."
-            )
-        loading = self.factors(asset, "loading")
-        parents, minutes = np.arange(len(loading))[None], self.data.sizes["minute"]
-        pipeline = Pipeline(self.settings, parents, minutes, self.bar_minutes)
-        constants = constants_of(self.kernels, [asset])
-        frozen = FrozenPipeline(pipeline, constants, np.array([list(loading.values())]))
-        bars = self._prices([asset]), self._prices(list(loading)) if loading else None
-        found = frozen.advance(pipeline.start(), *bars, trading_of(self.data), self.live)
-        return Replayed(*(values[0] for values in found))
+ASSETS_AT_ONCE = 16
 
 
-def forecast(
-    kernels: xr.Dataset,
-    data: xr.Dataset,
-    assets: Sequence[str] | None,
-    partners: Mapping[str, str],
-) -> xr.Dataset:
-    kernels = as_grid(kernels)
-    replay = Replay(kernels, data, live=True)
+class Request(NamedTuple):
+    """What is asked of every asset."""
 
-    @lru_cache(maxsize=16)
-    def own_parts(asset: str) -> tuple[list[str], Array]:
-        members, equation = equation_of(kernels, asset, partners.get(asset))
-        returns = np.array([replay.of(name).r for name in members])
-        return members[1:], variance_parts(equation, returns) * replay.of(asset).unit
+    partners: Mapping[str, str]
+    span: Span
+    levels: Array
+    guard: bool
 
-    for asset, partner in partners.items():
-        equation_of(kernels, asset, partner)  # refuses a misspelt name
+    @classmethod
+    def of(
+        cls,
+        replay: Replay,
+        partners: Mapping[str, str] | None = None,
+        horizon: Horizon = 1,
+        quantiles: float | Sequence[float] | None = None,
+        guard: bool | None = None,
+    ) -> "Request":
+        for asset, partner in (partners or {}).items():
+            replay.fitted.sources(asset, partner)  # refuses a misspelt name
+        span = Span(horizon, replay.minutes)
+        levels = checked_levels(() if quantiles is None else quantiles)
+        if len(levels) and not span.within_day:
+            raise InputError("Quantiles need a horizon that fits in one day. Shorten the horizon.")
+        return cls(partners or {}, span, levels, replay.fitted.guarded if guard is None else guard)
+
+    def target(self, replay: Replay, name: str) -> Target:
+        partner, closed = self.partners.get(name), self.span.horizon != 1
+        return replay.fitted.target(name, partner, replay.minutes, guard=self.guard, closed=closed)
+
+
+class Stream:
+    """The forecasts of some assets, day after day. `given` replaces the equations of some."""
+
+    def __init__(
+        self,
+        replay: Replay,
+        assets: Sequence[str],
+        request: Request,
+        given: Mapping[str, Target] | None = None,
+    ) -> None:
+        self.replay, self.assets, self.span = replay, assets, request.span
+        targets = {name: request.target(replay, name) for name in assets} | dict(given or {})
+        members = [m for name in assets for m in members_of(targets[name].system)]
+        replay.needed([*assets, *members])  # says what is missing before a factor's equation can
+        betas = [replay.exposures("beta", name) for name in assets]
+        for factor in dict.fromkeys(f for beta in betas for f in beta if f not in targets):
+            targets[factor] = request.target(replay, factor)
+            members += members_of(targets[factor].system)
+        self.series = replay.needed([*targets, *members])
+        self.factors = [list(beta) for beta in betas]
+        self.sources = [", ".join(targets[name].system[0].members[1:]) for name in assets]
+        model, correction = replay.fitted.model, None
+        squared = model.layout == "factor" and replay.fitted.preparation.variance == "squared"
+        if squared and request.guard and replay.has_ranges:
+            scales = scales_of(replay.minutes)
+            correction = RangeCorrection(len(targets), scales, model.cap, self.span.edges)
+        self.frozen = replay.frozen(self.series, ranges=correction is not None)
+        self.universe = Universe(targets, betas, self.series, self.span, correction)
+        self.residuals = Residuals(len(assets), request.levels, self.span.overlap)
+        self.usable_days = np.zeros(len(self.series), np.int64)
+
+    def run(self, stop: int) -> Iterator[tuple[slice, Array, Array]]:
+        """Some days at a time, with their parts and quantiles as (..., asset, day, minute)."""
+        replay, levels = self.replay, len(self.residuals.levels)
+        for days, found in replay.blocks(self.series, self.frozen, stop):
+            self.usable_days += found.usable.sum(1)
+            weights = self.span.weights(found.unit, replay.trading[days], replay.session)
+            parts = self.universe.advance(found.inputs, weights)
+            spread = np.sqrt(parts.sum(0))
+            quantiles = np.empty((levels, *spread.shape))
+            for day in range(spread.shape[1] if levels else 0):
+                quantiles[:, :, day] = self.residuals.quantiles()[..., None] * spread[:, day]
+                self.learn(found.raw[:, day], spread[:, day])
+            yield days, parts, quantiles
+
+    def learn(self, raw: Array, spread: Array) -> None:
+        """Add a day's residuals, from its returns (series, minute) and forecast volatilities."""
+        self.residuals.add_day(self.span.outcome(raw[: len(self.assets)]) / spread)
+
+    def why_none(self, without: ArrayLike) -> list[str]:
+        """Why the assets of this mask have no forecast."""
+        return [self._too_short(n) for n in np.flatnonzero(without).tolist()]
+
+    def _too_short(self, n: int) -> str:
+        names = [self.assets[n], *self.factors[n]]
+        days, name = min((self.usable_days[self.series.index(x)], x) for x in names)
+        settings = self.replay.settings
+        return (
+            f"{self.assets[n]!r} has no forecast: {settings.window} usable days of {name!r} must "
+            f"come first, and the bars have {days} in all. A day is not usable if under "
+            f"{settings.min_coverage:.0%} of its minutes have a bar."
+        )
+
+
+def chosen_assets(replay: Replay, assets: Sequence[str] | None) -> list[str]:
     if assets is None:
-        assets = [name for name in fitted_targets(kernels) if name in names_of(replay.data)]
-    assets = as_names(assets)
-    if not assets:
+        assets = [name for name in replay.fitted.targets if name in replay.rows]
+    if not (names := list(dict.fromkeys(as_names(assets)))):
         raise InputError("The data have none of the assets that were fitted. Check their names.")
-    parts = np.empty((len(PARTS) + 1, len(assets), *(replay.data.sizes[dim] for dim in DIMS[1:])))
-    sources = []
-    for n, asset in enumerate(assets):
-        others, parts[:-1, n] = own_parts(asset)
-        betas = replay.factors(asset, "beta").items()
-        parts[-1, n] = sum(beta**2 * own_parts(factor)[1].sum(0) for factor, beta in betas)
-        sources.append(", ".join(others))
-    names = [*PARTS, "factors"] if "beta" in kernels and replay.from_bars else PARTS
-    return xr.Dataset(
+    return names
+
+
+def explain(reasons: Sequence[str], assets: int) -> None:
+    """Refuse if no asset has a forecast, and warn if some have none."""
+    more = f" So it is for {len(reasons) - 1} more." * (len(reasons) > 1)
+    message = f"{''.join(reasons[:1])}{more} Include more of the days before those to be forecast."
+    if len(reasons) == assets:
+        raise InputError(message)
+    if reasons:
+        warnings.warn(message, stacklevel=4)
+
+
+def forecast(replay: Replay, assets: Sequence[str] | None, request: Request) -> xr.Dataset:
+    if replay.from_bars and replay.days <= replay.settings.window:
+        raise InputError(
+            f"The first {replay.settings.window} days of the bars only serve to normalise, and "
+            f"there are {replay.days}. Include the days before those to be forecast."
+        )
+    assets = chosen_assets(replay, assets)
+    shape = len(assets), replay.days, replay.minutes
+    parts, quantiles = np.empty((len(PARTS) + 1, *shape)), np.empty((len(request.levels), *shape))
+    sources: list[str] = []
+    reasons: list[str] = []
+    for start in range(0, len(assets), ASSETS_AT_ONCE):
+        some = slice(start, start + ASSETS_AT_ONCE)
+        stream = Stream(replay, assets[some], request)
+        for days, *block in stream.run(replay.days):
+            parts[:, some, days], quantiles[:, some, days] = block
+        sources += stream.sources
+        reasons += stream.why_none(np.isnan(parts[:, some].sum(0)).all((1, 2)))
+    explain(reasons, len(assets))
+    names = [*PARTS, "factors"] if "beta" in replay.fitted.kernels and replay.from_bars else PARTS
+    found = xr.Dataset(
         {"variance": (DIMS, parts.sum(0))}
-        | {n: (DIMS, p) for n, p in zip(names, parts, strict=False)},
+        | {name: (DIMS, part) for name, part in zip(names, parts, strict=False)},
         coords={
             "asset": np.array(assets, dtype=object),
             "sources": ("asset", np.array(sources, dtype=object)),
             **{dim: replay.data[dim].values for dim in DIMS[1:]},
         },
+        attrs={"horizon": request.span.horizon},
     )
+    if len(request.levels):
+        found["return_quantile"] = xr.DataArray(
+            quantiles, {"probability": request.levels}, ("probability", *DIMS)
+        )
+    return found

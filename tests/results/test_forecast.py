@@ -84,10 +84,27 @@ def test_the_true_model_wins_out_of_sample(kernels, bars):
     scores = mqdist.evaluate(kernels, bars).set_index(["asset", "model"])
     assert (scores["days"] == 200).all()
     rivals = scores.drop("mqdist", level="model")
-    assert set(rivals.index.get_level_values("model")) == {"no cross terms", "EWMA", "GJR-GARCH"}
+    assert set(rivals.index.get_level_values("model")) == {
+        "no cross terms",
+        "EWMA",
+        "GJR-GARCH",
+        "range HAR",
+    }
     assert (rivals["excess"] > 0).all() and (rivals["p"] < 0.01).all()
     excess = scores.loc[("A", "EWMA"), "qlike"] - scores.loc[("A", "mqdist"), "qlike"]
     assert scores.loc[("A", "EWMA"), "excess"] == pytest.approx(excess)
+
+    # The scores again, from the public forecasts and the raw returns.
+    squares = (np.log(bars["close"] / bars["open"]) ** 2).sel(asset="A")[1000:]
+    for n, column in [(1, "qlike"), (5, "qlike_5"), (30, "qlike_30")]:
+        h = kernels.mq.forecast(bars, horizon=n, assets="A")["variance"][0, 1000:]
+        losses = np.log(h) + squares.rolling(minute=n).sum().shift(minute=1 - n) / h
+        assert scores.loc[("A", "mqdist"), column] == pytest.approx(float(losses.mean()))
+    # The days are nearly independent here, so a plain error of the mean is close.
+    h, alone = (kernels.mq.forecast(bars, partners={"A": p})["variance"][0, 1000:] for p in "BA")
+    daily = (np.log(alone / h) + squares / alone - squares / h).mean("minute")
+    plain = float(daily.std() / 200**0.5)
+    assert scores.loc[("A", "no cross terms"), "se"] == pytest.approx(plain, rel=0.3)
 
 
 def test_simulating_from_a_fit_gives_the_fit_back(process, bars):
@@ -100,6 +117,16 @@ def test_simulating_from_a_fit_gives_the_fit_back(process, bars):
     again = mqdist.fit(fitted.mq.simulate(days=2000, seed=1), lags=5)
     for name in ("K", "K_self", "leverage_self"):
         assert relative_error(again[name][0, 1], fitted[name][0, 1]) < 0.15
+
+
+def test_a_forecast_that_cannot_be_made_says_why(kernels, bars):
+    short = bars.isel(day=slice(301)).copy(deep=True)
+    short["close"][0, 4, 30:] = np.nan  # a half day is not usable
+    with pytest.warns(UserWarning, match="'A' has no forecast: 300 usable days of 'A'"):
+        found = kernels.mq.forecast(short)
+    assert found["variance"].count(["day", "minute"]).values.tolist() == [0, 60]
+    with pytest.raises(InputError, match="'A' has no forecast"):
+        kernels.mq.forecast(short, assets="A")
 
 
 def test_unsuitable_data_are_refused(kernels, bars):

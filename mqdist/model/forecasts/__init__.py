@@ -1,0 +1,1 @@
+"""Fitted equations run forward: forecasts, their guard, horizons, quantiles and spillovers."""

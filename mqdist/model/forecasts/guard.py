@@ -1,0 +1,63 @@
+"""The guard: how far to trust a linear equation, judged by its recent forecasts.
+
+A forecast starts from a plain one that cannot be negative. It moves towards the target's own
+equation, and from there towards the whole equation, each time by a weight from 0 to 1. It is then
+multiplied by a level. The weights and the level follow the score of earlier minutes, so when a feed
+changes and an equation stops fitting, the equation fades out within days.
+"""
+
+import numpy as np
+
+from mqdist.model.compiled import compiled_in_order
+from mqdist.schema.arrays import Array
+
+LEAST, MOST = 0.5, 3.0  # an equation is held between these multiples of the plain forecast
+RECENT_MINUTES = 3000  # the mean age of the evidence
+# A weight starts at one, with as much information as a few hundred minutes bring.
+PRIOR = 20.0
+LARGEST_SURPRISE = 200.0  # in forecast variances: the most that one minute counts
+
+
+class Guard:
+    def __init__(self, level: Array) -> None:
+        self.level, self.evidence = np.array(level, float), np.zeros((len(level), 2, 2))
+
+    def advance(self, spans: Array, minutes: Array, informed: Array, squares: Array) -> Array:
+        """Blend the forecasts of `spans`, and learn from those of single `minutes`.
+
+        Both are (equation, minute, 3): plain, own and whole. `informed` is the share of its inputs
+        that the whole equation has, and `squares` are the squared returns that followed.
+        """
+        given = (np.ascontiguousarray(x, float) for x in (spans, minutes, informed, squares))
+        return _advance(*given, self.level, self.evidence)
+
+
+@compiled_in_order
+def _advance(
+    spans: Array, minutes: Array, informed: Array, squares: Array, level: Array, evidence: Array
+) -> Array:
+    out = np.empty(squares.shape)
+    for n in range(len(squares)):
+        for t in range(squares.shape[1]):
+            span, minute, square = spans[n, t, 0], minutes[n, t, 0], squares[n, t] / level[n]
+            for step in range(2):
+                pull, information = evidence[n, step, 0], evidence[n, step, 1]
+                share = informed[n, t] if step else 1.0
+                weight = min(max((PRIOR + pull) / (PRIOR + information), 0.0), 1.0)
+                span += weight * share * (_held(spans[n, t, step + 1], spans[n, t, 0]) - span)
+                move = share * (_held(minutes[n, t, step + 1], minutes[n, t, 0]) - minute)
+                minute += weight * move
+                if square == square:  # a Gauss-Newton step on log h + r²/h, with forgetting
+                    slope, surprise = move / minute, min(square / minute, LARGEST_SURPRISE) - 1
+                    pull += slope * (surprise + weight * slope) - pull / RECENT_MINUTES
+                    information += slope * slope - information / RECENT_MINUTES
+                    evidence[n, step, 0], evidence[n, step, 1] = pull, information
+            out[n, t] = level[n] * span
+            if square == square:
+                level[n] *= 1 + (min(square / minute, LARGEST_SURPRISE) - 1) / RECENT_MINUTES
+    return out
+
+
+@compiled_in_order
+def _held(forecast: float, plain: float) -> float:
+    return min(max(forecast, LEAST * plain), MOST * plain)

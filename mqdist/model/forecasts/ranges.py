@@ -1,0 +1,35 @@
+"""What highs and lows add to the forecasts of the factor layout.
+
+A residual has no high or low, so its equation sees squared returns only. They measure recent
+volatility with more noise than the asset's own range does.
+"""
+
+import numpy as np
+
+from mqdist.model.forecasts.equations import MemoryEquation
+from mqdist.model.forecasts.horizons import Ahead
+from mqdist.model.forecasts.means import Means
+from mqdist.schema.arrays import Array
+
+
+class RangeCorrection:
+    """Moves a forecast half way, in logarithms, from what squares show to what ranges show."""
+
+    def __init__(self, assets: int, scales: Array, cap: float, edges: Array) -> None:
+        ones, no_pairs = np.ones((assets, 1)), np.zeros((0, 2), np.int64)
+        self.means = Means(scales, cap, ones, ones, no_pairs, ones[:, :0])
+        pilot = Ahead.of([MemoryEquation.pilot("", 1.0, scales)], edges)
+        self.baseline, self.pilot = pilot.baseline[0, :, None], pilot.terms["variance"][0, :, 0]
+
+    def advance(self, weights: Array, r: Array, variance: Array) -> Array:
+        """The factor (asset, minute), from the assets' whole returns and range-based variances.
+
+        `weights` are (asset, bin, minute).
+        """
+        features = self.means.advance(r[:, None], variance[:, None])
+        squares, ranges = features["square"][:, 0], features["variance"][:, 0]
+        ranges = ranges * (squares[:, -1:] / ranges[:, -1:])  # the two agree over a month
+        by_ranges, by_squares = (
+            ((self.baseline + self.pilot @ means) * weights).sum(1) for means in (ranges, squares)
+        )
+        return np.sqrt(by_ranges / by_squares)

@@ -1,0 +1,77 @@
+"""What a desk would build in an afternoon, for `evaluate` to compare with.
+
+Each takes one asset's known minutes in a row, through nights and gaps, over their seasonality.
+It gives, for each horizon, the forecast of the mean variance over that many minutes.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from mqdist.model.forecasts.guard import LARGEST_SURPRISE
+from mqdist.model.forecasts.means import PILOT_FLOOR, cap_series
+from mqdist.schema.arrays import Array
+
+HAR_SPANS = (1, 2, 4, 10, 25, 60, 150, 400, 1500, 6000)
+# The HAR is protected as our own fit is: from one jump by a cap, and from zero by a floor.
+HAR_CAP, HAR_FLOOR = 50.0, 0.3
+
+
+class History(NamedTuple):
+    r: Array
+    variance: Array  # range-based where the bars allow
+    training: Array
+    outcomes: Mapping[int, Array]  # the mean r² from each minute on; NaN past a gap or the close
+    known: Array | None = None  # (day, minute): where the minutes come from
+
+
+Rival = Callable[[History], dict[int, Array]]
+
+
+def exponential_mean(x: Array, span: float) -> Array:
+    """Of earlier values only, from a start at one."""
+    return signal.lfilter([0, 1 / span], [1, 1 / span - 1], x, zi=[1.0])[0]
+
+
+def ewma(history: History) -> dict[int, Array]:
+    """With the span that scores best in training, for each horizon."""
+    squares = history.r**2
+    paths = [np.maximum(exponential_mean(squares, s), 1e-6) for s in np.geomspace(5, 1000, 16)]
+
+    def best(outcome: Array) -> Array:
+        return min(paths, key=lambda h: np.nansum((np.log(h) + outcome / h)[history.training]))
+
+    return {horizon: best(outcome) for horizon, outcome in history.outcomes.items()}
+
+
+def gjr_garch(history: History) -> dict[int, Array]:
+    from arch import arch_model
+
+    model = partial(arch_model, mean="zero", o=1, rescale=False)
+    fitted = model(history.r[history.training]).fit(disp="off", show_warning=False)
+    h = np.asarray(model(history.r).fix(fitted.params).conditional_volatility) ** 2
+    omega, alpha, gamma, beta = fitted.params
+    found = {}
+    for horizon in history.outcomes:
+        kept = (alpha + gamma / 2 + beta) ** np.arange(horizon)
+        found[horizon] = kept.mean() * h + omega * (kept.cumsum() - kept).mean()
+    return found
+
+
+def range_har(history: History) -> dict[int, Array]:
+    """For each horizon, a regression on means of the variance, weighted by a pilot, then itself."""
+    capped, rates = np.empty((4, len(history.r))), 1 / np.array(HAR_SPANS[2:9:2])
+    cap_series(history.r, history.variance, rates, PILOT_FLOOR, HAR_CAP, np.ones(4), capped)
+    means = np.array([exponential_mean(capped[2], span) for span in HAR_SPANS])
+    features, pilot = np.vstack([np.ones(means.shape[1]), means]), capped[3]
+    found = {}
+    for horizon, outcome in history.outcomes.items():
+        h, used = pilot, history.training & np.isfinite(outcome)
+        for _ in range(2):
+            x, y = features[:, used] / h[used], np.minimum(outcome / h, HAR_CAP)[used]
+            h = np.maximum(np.linalg.lstsq(x @ x.T, x @ y)[0] @ features, HAR_FLOOR * pilot)
+        found[horizon] = h * np.minimum(outcome / h, LARGEST_SURPRISE)[used].mean()
+    return found

@@ -1,0 +1,34 @@
+"""The score of a variance forecast, and the test of a difference between two."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mqdist.schema.arrays import Array
+
+NEWEY_WEST_LAGS = 5
+
+
+class Difference(NamedTuple):
+    excess: float
+    se: float
+    p: float
+
+
+def daily_losses(forecast: Array, outcome: Array, scored: Array) -> Array:
+    """The sum of log h + r²/h over the `scored` (day, minute), for each day that has one."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(scored, np.log(forecast) + outcome / forecast, 0).sum(1)[scored.any(1)]
+
+
+def diebold_mariano(daily: Array, minutes: int) -> Difference:
+    """From each day's sum of differences in loss, with Newey and West's error."""
+    centred = daily - daily.mean()
+    variance = centred @ centred + 2 * sum(
+        (1 - lag / (NEWEY_WEST_LAGS + 1)) * centred[lag:] @ centred[:-lag]
+        for lag in range(1, NEWEY_WEST_LAGS + 1)
+    )
+    excess, se = daily.sum() / minutes, np.sqrt(variance) / minutes
+    p = 2 * special.stdtr(len(daily) - 1, -abs(excess / se)) if se else np.nan
+    return Difference(excess, se, p)

@@ -1,0 +1,90 @@
+"""Forecasts of raw returns for some assets: their own equations, their factors', and quantiles."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mqdist.model.forecasts.forecaster import Forecaster, Target
+from mqdist.model.forecasts.horizons import Span, members_of
+from mqdist.model.forecasts.parts import PARTS
+from mqdist.model.forecasts.ranges import RangeCorrection
+from mqdist.schema.arrays import Array
+
+MINUTES_AT_ONCE = 20_000  # over all the series of a group; each has a window of lags
+
+
+class Inputs(NamedTuple):
+    """Each is (series, day, minute)."""
+
+    r: Array  # as the kernels were fitted
+    variance: Array
+    squares: Array  # of the returns before martingalisation, in the same unit
+    whole_r: Array  # in that unit too, with the factors still in them
+    whole_variance: Array
+
+
+class Group(NamedTuple):
+    forecaster: Forecaster
+    places: list[int]  # among the targets
+    rows: Array  # (equation, member), among the series
+
+
+class Universe:
+    """`targets` and `series` start with the assets, then their factors. Each asset has `betas`."""
+
+    def __init__(
+        self,
+        targets: Mapping[str, Target],
+        betas: Sequence[Mapping[str, float]],
+        series: Sequence[str],
+        span: Span,
+        correction: RangeCorrection | None,
+    ) -> None:
+        place, row = ({name: n for n, name in enumerate(x)} for x in (targets, series))
+        by_form = defaultdict(list)
+        for name, target in targets.items():
+            by_form[target.form].append(name)
+        self.groups = [
+            Group(
+                Forecaster([targets[name] for name in names], span.edges),
+                [place[name] for name in names],
+                np.array([[row[m] for m in members_of(targets[name].system)] for name in names]),
+            )
+            for names in by_form.values()
+        ]
+        self.count, self.correction = len(targets), correction
+        self.factors = sorted({place[factor] for beta in betas for factor in beta})
+        self.exposure = np.zeros((len(betas), len(self.factors)))
+        for n, beta in enumerate(betas):
+            for factor, value in beta.items():
+                self.exposure[n, self.factors.index(place[factor])] = value**2
+
+    def advance(self, inputs: Inputs, weights: Array, first: int = 0) -> Array:
+        """(part, asset, day, minute) from minute `first` on. The last part is the factors'.
+
+        `inputs` start at the open, and the `weights` of `Span` start at `first`.
+        """
+        days, minutes = weights.shape[2:]
+        parts = np.zeros((len(PARTS) + 1, self.count, days, minutes))
+        for forecaster, places, rows in self.groups:
+            step = max(MINUTES_AT_ONCE // (rows.size * minutes), 1)
+            for start in range(0, days, step):
+                some = slice(start, start + step)
+                parts[:-1, places, some] = forecaster.advance(
+                    inputs.r[rows, some],
+                    inputs.variance[rows, some],
+                    inputs.squares[rows[:, 0], some, first:],
+                    weights[rows[:, 0], :, some],
+                    first,
+                )
+        if self.correction is not None:
+            whole = (x[: self.count, :, first:].reshape(self.count, -1) for x in inputs[-2:])
+            flat = weights[: self.count].reshape(self.count, -1, days * minutes)
+            factor = self.correction.advance(flat, *whole).reshape(parts.shape[1:])
+            parts[0] += (factor - 1) * parts.sum(0)
+        for exposure, factor in zip(self.exposure.T, parts[:, self.factors].sum(0), strict=True):
+            (exposed,) = exposure.nonzero()
+            parts[-1, exposed] += exposure[exposed, None, None] * factor
+        return parts[:, : len(self.exposure)]

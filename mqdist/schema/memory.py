@@ -1,0 +1,83 @@
+"""The time scales of `memory = true`, and the variables that it adds to the kernel cubes."""
+
+import numpy as np
+
+from mqdist.schema.arrays import Array
+from mqdist.schema.variables import Variable, _with_error
+
+FAST_SCALES = (1, 3, 10, 30, 100)
+SCALES, MONTH_DAYS = 8, 20
+# Feedback at this scale or below is called fast. The rest follows the level of volatility.
+FAST = 30
+
+# The terms of one series. The term "cross" belongs to two.
+OWN_TERMS = ("variance", "square", "trend", "leverage")
+# The term of the default equation to which each belongs, in `[model] terms` and in a forecast.
+KIND_OF = {
+    "variance": "hawkes",
+    "square": "hawkes",
+    "trend": "zumbach",
+    "leverage": "leverage",
+    "cross": "covariance",
+}
+# Simpler equations that a forecast can fall back on. "plain" has no negative weight.
+FALLBACKS = ("plain", "alone")
+
+
+def scales_of(minutes: int) -> Array:
+    """The mean lag of each exponential mean, in bars. The last is a month of such sessions."""
+    month = MONTH_DAYS * max(minutes, 60)
+    slow = np.geomspace(FAST_SCALES[-1], month, SCALES - len(FAST_SCALES) + 1)[1:]
+    return np.r_[FAST_SCALES, slow.round(-1)].astype(np.int64)
+
+
+def memory_coordinates(minutes: int) -> dict[str, Array]:
+    return {
+        "scale_minutes": scales_of(minutes),
+        "fallback": np.array(FALLBACKS, dtype=object),
+        "term": np.array(OWN_TERMS, dtype=object),
+    }
+
+
+def _by_scale(term: str, meaning: str, units: tuple[int, int]) -> dict[str, Variable]:
+    name = f"memory_{term}"
+    own = None if term == "cross" else f"{name}_self"
+    return _with_error(name, Variable(meaning, ("scale_minutes",), units, own=own))
+
+
+def _part_of_phi(speed: str, scales: str) -> dict[str, Variable]:
+    meaning = f"Sum of memory_phi over scales {scales} {FAST} minutes"
+    variable = Variable(meaning, (), (2, -2), own=f"phi_self_{speed}_sum")
+    return _with_error(f"phi_{speed}_sum", variable)
+
+
+def _mean(name: str, meaning: str) -> dict[str, Variable]:
+    name = f"memory_mean_{name}"
+    return {name: Variable(f"Mean capped {meaning}", (), (0, 2), own=f"{name}_self")}
+
+
+MEMORY: dict[str, Variable] = {
+    **_by_scale("variance", "Weight of the mean observed variance at each scale", (2, -2)),
+    **_by_scale("square", "Weight of the mean squared return at each scale", (2, -2)),
+    **_by_scale("trend", "Weight of the squared trend at each scale", (2, -2)),
+    **_by_scale("leverage", "Weight of the signed trend at each scale", (2, -1)),
+    **_by_scale("cross", "Weight of the mean product of the two returns at each scale", (1, -1)),
+    **_by_scale("phi", "Hawkes feedback at each scale, from the first three terms", (2, -2)),
+    **_part_of_phi("fast", "up to"),
+    **_part_of_phi("slow", "above"),
+    **_with_error(
+        "memory_baseline", Variable("Baseline of the memory equation", (), (2, 0), per_source=False)
+    ),
+    **_mean("square", "squared return of the source"),
+    **_mean("variance", "observed variance of the source"),
+    "memory_covariance": Variable("Mean product of the two capped returns", (), (1, 1)),
+    "memory_cut": Variable("Variance cut off by the cap, over that kept", per_source=False),
+    "memory_fallback": Variable(
+        "Weights of the target's simpler equations, for returns of unit mean square",
+        ("fallback", "term", "scale_minutes"),
+        per_source=False,
+    ),
+    "memory_fallback_baseline": Variable(
+        "Baselines of the target's simpler equations", ("fallback",), (2, 0), per_source=False
+    ),
+}
