@@ -40,6 +40,28 @@ def to_bars(
 
     Time is cut into business days of `minutes`, and a last partial day is left out. The price
     starts at 100, and each event moves its logarithm by `tick`.
+
+    Parameters
+    ----------
+    events : Events
+        With signs.
+    minutes : int
+        The length of a day.
+    tick : float
+        The return of one event.
+    start : str
+        The date of the first day.
+
+    Returns
+    -------
+    xarray.Dataset
+        Bars, as `mqdist.prepare` takes them.
+
+    Examples
+    --------
+    >>> record = mqdist.events.Events([0.2, 0.7, 2.5], duration=3, signs=[1, 1, -1])
+    >>> mqdist.events.to_bars(record, minutes=3)["events"].values.tolist()
+    [[[2, 0, 1]]]
     """
     bars = _in_ticks(events, minutes)
     for name in ("open", "high", "low", "close"):
@@ -61,6 +83,28 @@ def to_series(
 
     The variance of a bar is its squared return, the paper's range estimate, or its count of
     events. The three agree where no bar holds two events.
+
+    Parameters
+    ----------
+    events : Events
+        With signs.
+    variance : {"squared", "range", "count"}
+        Which of the three to use.
+    minutes : int
+        The length of a day.
+    start : str
+        The date of the first day.
+
+    Returns
+    -------
+    xarray.Dataset
+        `r` and `variance` by `(asset, day, minute)`.
+
+    Examples
+    --------
+    >>> record = mqdist.events.Events([0.2, 0.7, 2.5], duration=3, signs=[1, 1, -1])
+    >>> mqdist.events.to_series(record, minutes=3)["r"].values.tolist()
+    [[[2.0, 0.0, -1.0]]]
     """
     bars = _in_ticks(events, minutes)
     r = bars["close"] - bars["open"]

@@ -29,6 +29,23 @@ class Fit:
 
     An entry is NaN if the parameter was not fitted or the data say nothing about it, as for the
     rate of a kernel whose norm is zero.
+
+    Parameters
+    ----------
+    model : Hawkes
+        The estimates.
+    standard_errors : dict of ndarray
+        From Fisher's information.
+    log_likelihood : float
+        At the estimates.
+    converged : bool
+        Whether a further step would move them by under 0.05 standard errors.
+
+    Examples
+    --------
+    >>> record = mqdist.events.simulate(mqdist.events.Hawkes(0.5, n_H=0.5), 2000, seed=0)
+    >>> mqdist.events.fit(record).standard_errors["n_H"].shape
+    (1, 1)
     """
 
     model: Hawkes
@@ -40,7 +57,24 @@ class Fit:
 def fit(events: Events | Sequence[Events], *, trend: bool = False) -> Fit:
     """Fit a Hawkes process, or with `trend` a ZHawkes one, with every norm and rate free.
 
-    A list of `Events` holds independent stretches, such as trading days.
+    Tied times bias the estimates, and draw a warning; see `Events.spread`.
+
+    Parameters
+    ----------
+    events : Events or list of Events
+        A list holds independent stretches, such as trading days.
+    trend : bool
+        Whether to fit n_Z and ω too. The events then need signs.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> record = mqdist.events.simulate(mqdist.events.Hawkes(0.5, n_H=0.5), 5000, seed=0)
+    >>> round(mqdist.events.fit(record).model.n_H.item(), 1)
+    0.5
     """
     everyone = targets(events, trend)
     found, errors = blank(len(everyone), 1.0), blank(len(everyone), np.nan)

@@ -197,7 +197,25 @@ def value_and_gradient(
 
 
 def log_likelihood(model: Hawkes, events: Events | Sequence[Events]) -> float:
-    """The log-likelihood of the times. A list of `Events` holds independent stretches."""
+    """The log-likelihood of the times, Σ log λ(tₖ) − ∫ λ dt, summed over the assets.
+
+    Parameters
+    ----------
+    model : Hawkes
+        Without leverage.
+    events : Events or list of Events
+        A list holds independent stretches, such as trading days.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> record = mqdist.events.Events([0.5, 2.0], duration=3)
+    >>> mqdist.events.log_likelihood(mqdist.events.Hawkes(baseline=1), record)
+    -3.0
+    """
     return value_and_gradient(model, events)[0]
 
 
@@ -205,6 +223,24 @@ def residuals(model: Hawkes, events: Events | Sequence[Events]) -> list[Array]:
     """For each asset, ∫ λ dt from each event to the next: unit exponentials if the model is right.
 
     Stretches are joined end to end, so that the wait cut short by each one's end still counts.
+
+    Parameters
+    ----------
+    model : Hawkes
+        Without leverage.
+    events : Events or list of Events
+        A list holds independent stretches, such as trading days.
+
+    Returns
+    -------
+    list of ndarray
+        One array for each asset, with an entry for each of its events.
+
+    Examples
+    --------
+    >>> record = mqdist.events.Events([0.5, 2.0], duration=3)
+    >>> mqdist.events.residuals(mqdist.events.Hawkes(baseline=2), record)[0].tolist()
+    [1.0, 3.0]
     """
     return [
         np.diff(target.compensator(target.vector(model)), prepend=0)

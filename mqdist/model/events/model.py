@@ -17,8 +17,24 @@ class Hawkes:
 
     with φ(t) = n_H β exp(−βt), k(t) = √(2 n_Z ω) exp(−ωt) and L(t) = leverage exp(−γt).
 
-    `baseline` has one entry for each asset. The others are (target, source) matrices, or one
-    number for all entries. Rates are per minute.
+    All parameters but `baseline` are (target, source) matrices, or one number for all entries.
+    Rates are per minute.
+
+    Parameters
+    ----------
+    baseline : array_like
+        Each asset's rate of events without feedback.
+    n_H, beta : array_like
+        The norm and the rate of decay of φ.
+    n_Z, omega : array_like
+        The norm and the rate of decay of k.
+    leverage, gamma : array_like
+        The height and the rate of decay of L.
+
+    Examples
+    --------
+    >>> mqdist.events.Hawkes(baseline=0.1, n_H=0.5).mean_rate.tolist()
+    [0.2]
     """
 
     baseline: Array
@@ -86,9 +102,22 @@ class Hawkes:
 class Events:
     """The events of one unbroken stretch of time, from 0 to `duration` minutes.
 
-    `times` is a sorted array, or a list of one for each asset. `signs` matches it and holds the
-    price changes, +1 or −1; only trend feedback and binning need them. `floored` is the share of
-    the time for which a simulation held each asset's intensity at zero.
+    The attribute `floored` is the share of the time for which a simulation held each asset's
+    intensity at zero.
+
+    Parameters
+    ----------
+    times : array_like
+        Sorted times in minutes, or a list of one such array for each asset.
+    duration : float
+        The length of the stretch, in minutes.
+    signs : array_like, optional
+        The price change of each event, +1 or −1. Only trend feedback and binning need them.
+
+    Examples
+    --------
+    >>> mqdist.events.Events([[0.5, 2.0], [1.0]], duration=3).counts.tolist()
+    [2, 1]
     """
 
     times: tuple[Array, ...]

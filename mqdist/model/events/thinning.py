@@ -22,7 +22,28 @@ def simulate(
     """Draw `duration` minutes of events, starting with no past.
 
     Leverage can push the intensity below zero. It is then held at zero, with a warning, and
-    `Events.floored` says for what share of the time. More than `max_events` is an error.
+    `Events.floored` says for what share of the time.
+
+    Parameters
+    ----------
+    model : Hawkes
+        The spectral radius of its n_H + n_Z must be below 1.
+    duration : float
+        In minutes.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same events.
+    max_events : int
+        More events than this raise an `InputError`.
+
+    Returns
+    -------
+    Events
+
+    Examples
+    --------
+    >>> record = mqdist.events.simulate(mqdist.events.Hawkes(1, n_H=0.5), 5000, seed=0)
+    >>> round(record.counts.item() / record.duration)
+    2
     """
     duration = checked_duration(duration)
     expected = model.mean_rate.sum() * duration
