@@ -8,7 +8,7 @@ import numpy as np
 from mqdist.execution.reduce import Stored
 from mqdist.jobs.assembly import Assembly
 from mqdist.jobs.caches import cache_folder, forget_old_settings
-from mqdist.jobs.costs import Cost, stored_spans
+from mqdist.jobs.costs import Cost, Storage, planned_storage
 from mqdist.jobs.scope import Scope
 from mqdist.jobs.work import Work
 from mqdist.preparation.from_store import prepare_store
@@ -24,14 +24,14 @@ from mqdist.store.lock import Confirm
 from mqdist.store.runs import Run, Runs
 
 
-def planned_spans(scope: Scope) -> tuple[list[list[int]], int]:
+def planned_spans(scope: Scope) -> Storage:
     blocks = np.unique(block_of(scope.days[scope.fitted])).tolist()
     budget = 0 if scope.preparation.martingalise == "pair" else 1e9 * scope.catalog.run.moments_gb
-    return stored_spans(scope.layout, blocks, budget)
+    return planned_storage(scope.layout, blocks, budget)
 
 
 def cost_of(scope: Scope) -> Cost:
-    spans, _ = planned_spans(scope)
+    spans = planned_spans(scope).spans
     days, minutes = int(scope.fitted.sum()), scope.bars.session.bars
     summed = int(scope.fitted[scope.preparation.window :].sum())
     return Cost(scope.layout, scope.preparation, days, summed, minutes, len(spans))
@@ -71,8 +71,8 @@ def publish(
     work.refitted = [layout.assets[a] for a in np.flatnonzero(series.refitted)]
 
     run = scope.new_run(runs.next_name(), backfill)
-    spans, stored_bytes = planned_spans(scope)
-    stored = Stored(cache, series.fingerprint, cache.names())
+    spans, stored_bytes, settled = planned_spans(scope)
+    stored = Stored(cache, series.fingerprint, cache.names(), settled)
     confirm()
     with work.timed("kernels"), runs.publishing(run, scope.catalog.run.keep) as folder:
         about = attributes(scope.settings, scope.days[scope.fitted], scope.fingerprint)

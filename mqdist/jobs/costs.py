@@ -5,14 +5,14 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import ceil, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mqdist.estimation.methods import axes_of, estimate, moment_bytes
 from mqdist.estimation.patches import patches_of
-from mqdist.execution.reduce import FAN_IN, SPAN_BLOCKS, spans_of
+from mqdist.execution.reduce import FAN_IN, SPAN_BLOCKS, settled_blocks, spans_of
 from mqdist.execution.sizing import PROCESS_BYTES, SUMS_HELD, patches_in_flight
 from mqdist.model.contract import Block
 from mqdist.model.layout import Layout
@@ -36,20 +36,22 @@ def equation_counts(layout: Layout) -> Counter[int]:
     return counts
 
 
-def stored_spans(
-    layout: Layout, blocks: Sequence[int], budget: float
-) -> tuple[list[list[int]], int]:
-    """The runs of blocks that are summed together, and the bytes that their sums take.
+class Storage(NamedTuple):
+    spans: list[list[int]]  # the runs of blocks that are summed together
+    size: int  # in bytes; nothing is stored if this is zero
+    settled: list[int] | None = None  # as in `reduce.Stored`
 
-    These are the shortest spans that fit in `budget` bytes. If none do, nothing is stored.
-    """
+
+def planned_storage(layout: Layout, blocks: Sequence[int], budget: float) -> Storage:
+    """The shortest spans whose sums fit in `budget` bytes, else one sum of the settled blocks."""
     model, rolling = layout.model, layout.model.rolling_days is not None
     each = sum(n * moment_bytes(model, members) for members, n in equation_counts(layout).items())
     for doubling in range(8):
         spans = spans_of(blocks, SPAN_BLOCKS << doubling, rolling)
         if each * len(spans) <= budget:
-            return spans, each * len(spans)
-    return spans_of(blocks, SPAN_BLOCKS, rolling), 0
+            return Storage(spans, each * len(spans))
+    spans = spans_of(blocks, SPAN_BLOCKS, rolling)
+    return Storage(spans, each // 2 if each // 2 <= budget else 0, settled_blocks(blocks, rolling))
 
 
 @dataclass

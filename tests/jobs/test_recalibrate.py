@@ -10,6 +10,7 @@ import mqdist
 from mqdist.jobs.job import Job
 from mqdist.results.opening import open_run
 from mqdist.schema.catalog import load_catalog
+from mqdist.schema.session import block_of
 from mqdist.store.runs import Runs
 from tests.stores import catalog, simulated_bars
 from tests.support import assert_same
@@ -137,13 +138,36 @@ def test_backfill_opens_as_a_history_and_leaves_the_latest_run(tmp_path, client,
 
 def test_stored_moments_keep_to_their_budget(tmp_path, client, bars):
     sizes, results = [], []
-    for gb in (1, 2e-4, 1e-5):
+    for gb in (1, 3e-4, 1e-5):
         path = catalog(tmp_path / str(gb), bars.isel(asset=[0, 3]), run={"moments_gb": gb})
         results.append(mqdist.calibrate(path, client=client))
         sizes.append(sum(file.stat().st_size for file in path.parent.rglob("moments-*")))
         assert sizes[-1] <= 1e9 * gb
         assert_same(results[0], results[-1])
     assert sizes[0] > sizes[1] > sizes[2] == 0
+
+
+@pytest.mark.parametrize("model", [{}, {"rolling_days": 700}], ids=["all", "rolling"])
+def test_a_tight_budget_keeps_one_sum_that_grows_by_blocks(tmp_path, client, bars, model):
+    chosen, budget = bars.isel(asset=[0, 3]), 5e-5
+    blocks = block_of(chosen["day"].values)
+    turn = np.flatnonzero(np.diff(blocks))[-1]  # the last day of a block
+    path = catalog(
+        tmp_path / "main",
+        chosen.isel(day=slice(turn)),
+        model=model,
+        run={"moments_gb": budget, **NEVER_REFIT},
+    )
+    calibrated(path, client)
+    for day in range(turn, turn + 3):
+        add(path, chosen.isel(day=[day]))
+        expected = from_scratch(path, client)
+        kernels, work = calibrated(path, client)
+        assert (work.sums_reused, work.sums_computed) == ((0, 2) if day == turn + 1 else (2, 0))
+        assert abs((kernels["phi"] - expected["phi"]) / expected["phi_se"]).max() < 1e-3
+        assert (
+            0 < sum(file.stat().st_size for file in path.parent.rglob("moments-*")) < 1e9 * budget
+        )
 
 
 def test_a_rolling_window_moves_through_a_block_in_which_a_group_has_no_bars(

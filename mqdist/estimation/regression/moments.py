@@ -16,6 +16,9 @@ from mqdist.estimation.regression.simd import LANES, aligned
 from mqdist.model.contract import Block, Equations
 from mqdist.schema.arrays import Array
 
+# Is shown each equation's number, and its scores as (kind, row, day).
+Scored = Callable[[int, Array], None]
+
 
 def _matrix_size(unknowns: int) -> int:
     """Of the Gram matrix of the features and the response."""
@@ -49,8 +52,13 @@ class Contribution:
     def unpack(self, sums: Array) -> "Moments":
         return Moments(sums, unknowns_of(self.bases[0]), self.within)
 
-    def __call__(self, block: Block, scored: Callable[[int, Array], None] | None = None) -> Array:
-        """`scored` is shown each equation's number, and its scores as (kind, row, day)."""
+    def __call__(self, block: Block, scored: Scored | None = None) -> Array:
+        count, members = self.equations.shape
+        total = np.zeros((count, sums_size(unknowns_of(self.bases[0]), members, self.within)))
+        self.add_to(block, total, scored)
+        return total
+
+    def add_to(self, block: Block, total: Array, scored: Scored | None = None) -> None:
         count, members = self.equations.shape
         unknowns, lags = unknowns_of(self.bases[0]), self.bases[0][0].lags
         theta = np.zeros((count, unknowns)) if self.theta is None else self.theta
@@ -79,7 +87,7 @@ class Contribution:
 
         for asset, slot in slot_of.items():
             fill(slot, asset, first)
-        sums = np.zeros((count, sums_size(unknowns, members, self.within)))
+        sums = np.empty(total.shape[1])
         for n, assets in enumerate(self.equations.tolist()):
             filters = [filters_of(basis) for basis in self.bases[n]]
             slots = [
@@ -87,11 +95,12 @@ class Contribution:
                 for member, asset in enumerate(assets)
             ]
             taps = np.array([f.taps for f in filters])
-            work = (theta[n], dof[n], float(self.cap), design, daily, scores, sums[n])
+            work = (theta[n], dof[n], float(self.cap), design, daily, scores, sums)
+            sums.fill(0)
             gram.accumulate(bank, returns, np.array(slots), filters[-1], taps, *work)
+            total[n] += sums
             if scored:
                 scored(n, scores[..., :days])
-        return sums
 
 
 @dataclass(frozen=True)
