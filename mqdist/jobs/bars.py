@@ -1,5 +1,7 @@
 """Bars from files, frames or datasets: into memory, or into a store."""
 
+from __future__ import annotations
+
 import logging
 import os
 import uuid

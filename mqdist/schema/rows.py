@@ -54,6 +54,8 @@ class Rows:
         return len(self.time)
 
     def __getitem__(self, which: Any) -> Self:
+        if isinstance(which, np.ndarray) and which.dtype.kind == "i":  # `take` is the quicker
+            return type(self)(**{name: column.take(which) for name, column in self.columns.items()})
         return type(self)(**{name: column[which] for name, column in self.columns.items()})
 
     @classmethod

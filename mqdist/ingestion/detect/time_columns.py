@@ -21,7 +21,9 @@ from mqdist.schema.source import Source
 
 _UNNAMED = len(NAMES["time"]) + 1
 _NUMERIC_CLOCK = re.compile(r"\d{1,9}|\d\d?[.,]\d+")
-_TIMELY = r"time|date|midnight|ofday$|^(milli|micro|nano)?sec(ond)?s?$|^(millis|nanos|[mun]s)$"
+_TIMELY = re.compile(
+    r"time|date|midnight|ofday$|^(milli|micro|nano)?sec(ond)?s?$|^(millis|nanos|[mun]s)$"
+)
 # What a spreadsheet leaves of an epoch: 1.70991E+12.
 _ROUNDED = re.compile(r"\d([.,]\d{1,6})?E\+\d+", re.IGNORECASE)
 
@@ -38,7 +40,8 @@ def time_columns(
     stamps, dates, clocks = _candidates(columns, source)
     if date and not any(columns.names) and leads_with_time(columns, stamps, source, date):
         return (0,), date
-    if not clocks and (day := columns.cells[dates[0]][0] if dates else date):
+    whole = any(columns.kind(i) == "stamp" and i not in dates for i in stamps)
+    if not (clocks or whole) and (day := columns.cells[dates[0]][0] if dates else date):
         clocks = _counted_clocks(columns, dates, source, day)
         stamps = [i for i in stamps if i not in clocks]
     if date and not dates and clocks:  # volumes can look like serial numbers
@@ -116,7 +119,7 @@ def _explain_missing_stamps(columns: Sample, clocks: Sequence[int]) -> None:
 def _rank(columns: Sample, i: int) -> int:
     if (known := columns.rank(i, "time")) is not None:
         return known
-    return _UNNAMED - bool(re.search(_TIMELY, plain(columns.names[i])))
+    return _UNNAMED - bool(_TIMELY.search(plain(columns.names[i])))
 
 
 def _candidates(columns: Sample, source: Source) -> tuple[list[int], list[int], list[int]]:

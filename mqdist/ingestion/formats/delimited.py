@@ -133,8 +133,12 @@ def _parse(chunk: bytes, dialect: Dialect, wanted: Wanted, decimal: str, before:
         for line, text in odd.items()
         if line not in mended and text.strip(' \t,;"\0\x1a')
     ]
-    columns = {i: table[str(i)].combine_chunks() for i in wanted}
+    columns = {i: _whole(table[str(i)]) for i in wanted}
     return Batch(columns, before + lines, unreadable, before + count)
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def _arrow(

@@ -106,7 +106,7 @@ def _holds_number(row: Row) -> bool:
 def dialect_of(lines: Sequence[str], source: Source) -> Dialect | None:
     """None if the lines hold nothing, or only a header."""
     lines = lines[source.skip_rows : source.skip_rows + _SEARCHED_LINES]
-    filled = [line for line in lines if line.strip(_FILLER)]
+    filled = [line for line in lines if line[:1].isdigit() or line.strip(_FILLER)]
     if not filled:
         return None
     separator, wrapped = _separator(filled, source)

@@ -76,10 +76,11 @@ class ClockReader:
         rows = self._on_the_minute(rows)
         back, forth = _steps(rows.time, same)
         self._falling += int(np.count_nonzero(back) - 3 * np.count_nonzero(forth))
-        rows = self._by_calendar(rows, bool((forth if self.descending else back).any()))
-        rows = self._in_utc(rows, aware)
-        back, forth = _steps(rows.time, same)
-        rows.flags[1:][forth if self.descending else back] |= UNSORTED
+        unsorted = bool((forth if self.descending else back).any())
+        rows = self._in_utc(self._by_calendar(rows, unsorted), aware)
+        if unsorted or self.day_starts:
+            back, forth = _steps(rows.time, same)
+            rows.flags[1:][forth if self.descending else back] |= UNSORTED
         return self._on_session_clock(rows)
 
     def _on_the_minute(self, rows: Rows) -> Rows:

@@ -57,7 +57,7 @@ def doubts_about(
 
 
 def _look_like_32nds(closes: NDArray[np.float64]) -> bool:
-    if not 50 < closes[0] < 250 or closes[0] % 1 > 0.32:
+    if not 50 < closes[0] < 250 or np.any(closes[:: len(closes) // 16 + 1] % 1 > 0.32):
         return False
     fractions, points = np.modf(closes[closes > 0])
     # One point up is then a step from a high fraction to a low one.

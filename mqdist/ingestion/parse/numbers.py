@@ -14,12 +14,13 @@ from mqdist.schema.errors import InputError
 
 MISSING = ("", "-", ".", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>", "\\n")
 _CURRENCY = r"^[A-Z]{0,2}[$€£¥₹] *|^[A-Z]{3} +| *[$€£¥₹]$| +[A-Z]{3}$"
+_CURRENCY_SIGN = re.compile(_CURRENCY)
 _NUMBER = re.compile(r"[-+]?(\d{1,3}([ ,.'’]\d{2,3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?")
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
 def _bare(cell: str) -> str:
-    return re.sub(_CURRENCY, "", cell)
+    return _CURRENCY_SIGN.sub("", cell)
 
 
 def is_number(cell: str) -> bool:

@@ -39,6 +39,7 @@ _WITHOUT_COLONS = (
     r"^(?P<date>\d{8}|\d\d[A-Za-z]{3}\d+|\d{1,4}[-/.]\w+[-/.]\d{1,4})[\sT_:-]+"
     rf"(?P<clock>\d\d?[.h:]?\d\d(?:[.:]?\d\d(?:[. ]?\d+)?)?{_SUFFIX})(?P<rest>)$"
 )
+_ISO = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)")
 _SPLITTERS = (_WITH_COLONS, _WITHOUT_COLONS)
 
 
@@ -65,6 +66,8 @@ class Spelling:
 @lru_cache(maxsize=1 << 12)
 def split_stamp(cell: str) -> tuple[str, str]:
     """A cell's date and its time of day. Either may be empty."""
+    if iso := _ISO.fullmatch(cell):
+        return iso[1], iso[2]
     for pattern in _SPLITTERS if len(cell) < 80 else ():
         if match := re.match(pattern, cell):
             return " ".join(filter(None, match.group("date", "rest"))), match["clock"]
