@@ -9,6 +9,7 @@ from mqdist.schema.version import VERSION as __version__
 __all__ = [
     "ClusterError",
     "InputError",
+    "Live",
     "MqdistError",
     "Process",
     "StaleDataError",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from mqdist.jobs.preparing import prepare
     from mqdist.model.process import Process
     from mqdist.results.bars import open_bars, open_quality
+    from mqdist.results.live import Live
     from mqdist.results.opening import open_history, open_kernels
     from mqdist.results.simulation import simulate
     from mqdist.schema.errors import (
@@ -55,6 +57,7 @@ else:
     _HOMES = {
         "ClusterError": "schema.errors",
         "InputError": "schema.errors",
+        "Live": "results.live",
         "MqdistError": "schema.errors",
         "Process": "model.process",
         "StaleDataError": "schema.errors",

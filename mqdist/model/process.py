@@ -1,7 +1,7 @@
 """The parameters of an MQARCH process, checked for shape and stability."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,16 +12,46 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 
+class ProcessOptions(TypedDict, total=False):
+    K: ArrayLike | None
+    leverage: ArrayLike | None
+    phi_cross: ArrayLike | None
+    K_cross: ArrayLike | None
+    correlation: ArrayLike
+    covariance: ArrayLike | None
+    assets: Sequence[str] | None
+
+
 class Process:
     """An MQARCH process of N assets, with kernels named as in the kernel cubes.
 
-    Kernels have the axes (target, source, lag), and those left out are zero. `phi` is the whole
-    diagonal of the quadratic kernel. Its other entries are k(τ1) k(τ2) plus those of `K`
-    (target, source, lag1, lag2), whose diagonal is not read. `K_cross` has the target's lag
-    first, and its diagonal is `phi_cross`, so is not read either.
+    Kernels have the axes (target, source, lag), and those left out are zero. A single asset needs
+    no asset axes. A process that would explode is refused.
 
-    `correlation` is that of the shocks. `covariance` is the constant C that centres the
-    covariance term; by default it is ρσᵢσⱼ at the mean variances.
+    Parameters
+    ----------
+    baseline : array_like
+        Each asset's variance without feedback.
+    phi : array_like
+        The whole diagonal of the quadratic kernel.
+    k, K : array_like, optional
+        The rest of the quadratic kernel is k(τ1) k(τ2) plus `K` (target, source, lag1, lag2),
+        whose diagonal is not read.
+    leverage : array_like, optional
+        The kernel of signed returns.
+    phi_cross, K_cross : array_like, optional
+        Covariance feedback. `K_cross` has the target's lag first, and its diagonal is not read.
+    correlation : float or array_like
+        Of the shocks.
+    covariance : array_like, optional
+        The constant C that centres the covariance term. The default is ρσᵢσⱼ at the mean variances.
+    assets : list of str, optional
+        The names. The default is A, B and so on.
+
+    Examples
+    --------
+    >>> mqdist.Process(0.5, [0.3, 0.2]).mean_variance
+    array([1.])
     """
 
     def __init__(
@@ -67,9 +97,32 @@ class Process:
         omega: ArrayLike = 0.05,
         *,
         lags: int = 50,
-        **others: Any,
+        **others: Unpack[ProcessOptions],
     ) -> Self:
-        """The ZHawkes form of the paper's Appendix A, from (target, source) matrices."""
+        """The ZHawkes form of the paper's Appendix A.
+
+        Parameters
+        ----------
+        baseline : array_like
+            Each asset's variance without feedback.
+        n_H, beta : float or array_like
+            The Hawkes kernel is n_H β exp(−βτ). Matrices are (target, source).
+        n_Z, omega : float or array_like
+            The size and the rate of decay of the Zumbach kernel.
+        lags : int
+            Where the kernels are cut.
+        **others
+            The other keywords of `Process`.
+
+        Returns
+        -------
+        Process
+
+        Examples
+        --------
+        >>> mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.1).phi.shape
+        (2, 2, 50)
+        """
         shape = (np.size(baseline),) * 2
         try:
             n_H, beta, n_Z, omega = (np.broadcast_to(p, shape) for p in (n_H, beta, n_Z, omega))

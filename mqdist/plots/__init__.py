@@ -4,6 +4,7 @@ Each function returns a matplotlib `Figure`, which displays in a notebook and ha
 """
 
 from mqdist.plots.averages import cross_section
+from mqdist.plots.dynamics import memory_kernels, response_paths, spillover_map
 from mqdist.plots.heat import heat_map
 from mqdist.plots.intraday import intraday_profiles
 from mqdist.plots.kernels import kernel_grid, through_time
@@ -15,5 +16,8 @@ __all__ = [
     "heat_map",
     "intraday_profiles",
     "kernel_grid",
+    "memory_kernels",
+    "response_paths",
+    "spillover_map",
     "through_time",
 ]

@@ -28,10 +28,31 @@ def cross_section(
     by_sector: bool | Mapping[str, str] = False,
     scale: Scale = "auto",
 ) -> Figure:
-    """The mean of "phi", "k", "leverage" or "phi_cross" over assets, ± one standard deviation.
+    """The mean of a kernel over assets, ± one standard deviation.
 
-    Own effects and cross effects have a panel each; in the factor layout, so has each factor.
-    `by_sector` gives a row to each sector of the targets: the model's, or {asset: sector}.
+    Own effects and cross effects have a panel each. In the factor layout, so has each factor.
+
+    Parameters
+    ----------
+    kernels : xarray.Dataset
+        A result, or a selection of it.
+    kernel : str
+        "phi", "k", "leverage" or "phi_cross".
+    by_sector : bool or dict
+        A row for each sector of the targets: True for the model's, or {asset: sector}.
+    scale : {"auto", "log", "linear"}
+        The axes. "auto" follows the paper.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+    >>> series = mqdist.simulate(process, days=50, seed=0)
+    >>> mqdist.plots.cross_section(mqdist.fit(series, lags=5)).get_suptitle()
+    'Hawkes kernel φ across assets'
     """
     choose(kernel, KERNELS, "kernel")
     kernels = grid_of(kernels)

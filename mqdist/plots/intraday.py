@@ -26,6 +26,21 @@ def intraday_profiles(bars: xr.Dataset) -> Figure:
 
     It is the range-based estimate, or the squared return for bars without `high`. Gaps and thin
     days are treated as by the defaults of `prepare`.
+
+    Parameters
+    ----------
+    bars : xarray.Dataset
+        Of up to 12 assets.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bars = mqdist.simulate(mqdist.Process(0.5, [0.3]), days=20, bars=True, seed=0)
+    >>> mqdist.plots.intraday_profiles(bars).get_suptitle()
+    'Intraday profile'
     """
     is_dataset = isinstance(bars, xr.Dataset)
     if is_dataset and "asset" in bars.coords and "asset" not in bars.dims:

@@ -32,8 +32,26 @@ OWN = ", the target's own"
 def kernel_grid(kernels: xr.Dataset, *, kernel: str = "phi", scale: Scale = "auto") -> Figure:
     """One kernel with its 95% band, in a panel for each target and source.
 
-    `kernel` is "phi", "k", "leverage" or "phi_cross", or one of their `_self` forms. The result
-    of `open_history` gives a line for each date instead of a band.
+    Parameters
+    ----------
+    kernels : xarray.Dataset
+        Up to 10 targets and sources. The result of `open_history` gives a line for each date
+        instead of a band.
+    kernel : str
+        "phi", "k", "leverage" or "phi_cross", or one of their `_self` forms.
+    scale : {"auto", "log", "linear"}
+        The axes. "auto" follows the paper.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+    >>> series = mqdist.simulate(process, days=50, seed=0)
+    >>> mqdist.plots.kernel_grid(mqdist.fit(series, lags=5), kernel="k").get_suptitle()
+    'Zumbach kernel k'
     """
     choose(kernel, CURVES, "kernel")
     kernels = grid_of(kernels, history=True)
@@ -56,9 +74,29 @@ def kernel_grid(kernels: xr.Dataset, *, kernel: str = "phi", scale: Scale = "aut
 
 
 def through_time(history: xr.Dataset, *, kind: str = "hawkes", own: bool = False) -> Figure:
-    """A kernel's sum in each run of `open_history`, with its 95% band.
+    """A kernel's sum in each run of a history, with its 95% band.
 
-    `kind` and `own` are those of `kernels.mq.matrix`.
+    Parameters
+    ----------
+    history : xarray.Dataset
+        Runs along `as_of`, as from `open_history`.
+    kind : str
+        "hawkes", "zumbach", "leverage" or "covariance".
+    own : bool
+        Show the target's effect on itself in each cell's equation.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+    >>> series = mqdist.simulate(process, days=50, seed=0)
+    >>> runs = [mqdist.fit(series.isel(day=slice(n)), lags=5) for n in (30, 50)]
+    >>> history = xr.concat(runs, pd.Index(series["day"].values[[29, 49]], name="as_of"))
+    >>> mqdist.plots.through_time(history).get_suptitle()
+    'Hawkes feedback Σφ'
     """
     name = names_of(kind, own)[0]
     history = grid_of(history, history=True)

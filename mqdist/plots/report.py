@@ -16,6 +16,7 @@ import xarray as xr
 from mqdist.plots import findings, health
 from mqdist.plots.averages import MOST_EFFECTS, cross_section
 from mqdist.plots.canvas import png
+from mqdist.plots.dynamics import report_figures
 from mqdist.plots.findings import Listing, counted
 from mqdist.plots.grids import KERNELS, SUMS
 from mqdist.plots.heat import map_of
@@ -51,6 +52,7 @@ def report_page(store: Location, run: str | None) -> str:
     failed_assets, failed_cells = failures(kernels)
     solved = np.isfinite(kernels["phi_sum"].values)
     fitted = kernels.isel(target=solved.any(1), source=solved.any(0))
+    dynamics, no_spillovers = report_figures(kernels)
     template = files("mqdist.plots").joinpath("report.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -60,6 +62,8 @@ def report_page(store: Location, run: str | None) -> str:
         counted=counted,
         assets=kernels.sizes["target"],
         fdr=f"{findings.FDR:.0%}",
+        dynamics=[_picture(figure) for figure in dynamics],
+        no_spillovers=no_spillovers,
         within=within,
         left_out=_left_out(left_out(kernels)),
         sentences=sentences,

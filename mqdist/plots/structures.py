@@ -30,8 +30,29 @@ def covariance_structures(
 ) -> Figure:
     """A structure of `method="paper"` as measured, and the curve that was fitted to it.
 
-    `structure` is "C", "D", "D_cross" or "V", or "C_self", "D_self" or "V_self". D is shown as
-    the vector v for which ±v vᵀ is nearest to it off the diagonal, and D_cross by its diagonal.
+    D is shown as the vector v for which ±v vᵀ is nearest to it off the diagonal, and D_cross by
+    its diagonal.
+
+    Parameters
+    ----------
+    kernels : xarray.Dataset
+        Up to 10 targets and sources of a result of that method.
+    structure : str
+        "C", "D", "D_cross" or "V", or "C_self", "D_self" or "V_self".
+    scale : {"auto", "log", "linear"}
+        The axes. "auto" follows the paper.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+    >>> series = mqdist.simulate(process, days=50, seed=0)
+    >>> kernels = mqdist.fit(series, lags=5, method="paper", jackknife=False)
+    >>> mqdist.plots.covariance_structures(kernels).get_suptitle()
+    'C: variance with a past squared return'
     """
     choose(structure, [*STRUCTURES, "C_self", "D_self", "V_self"], "structure")
     kernels = grid_of(kernels)

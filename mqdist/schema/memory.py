@@ -3,7 +3,7 @@
 import numpy as np
 
 from mqdist.schema.arrays import Array
-from mqdist.schema.variables import Variable, _with_error
+from mqdist.schema.variables import Variable, with_error
 
 FAST_SCALES = (1, 3, 10, 30, 100)
 SCALES, MONTH_DAYS = 8, 20
@@ -42,13 +42,13 @@ def memory_coordinates(minutes: int) -> dict[str, Array]:
 def _by_scale(term: str, meaning: str, units: tuple[int, int]) -> dict[str, Variable]:
     name = f"memory_{term}"
     own = None if term == "cross" else f"{name}_self"
-    return _with_error(name, Variable(meaning, ("scale_minutes",), units, own=own))
+    return with_error(name, Variable(meaning, ("scale_minutes",), units, own=own))
 
 
 def _part_of_phi(speed: str, scales: str) -> dict[str, Variable]:
     meaning = f"Sum of memory_phi over scales {scales} {FAST} minutes"
     variable = Variable(meaning, (), (2, -2), own=f"phi_self_{speed}_sum")
-    return _with_error(f"phi_{speed}_sum", variable)
+    return with_error(f"phi_{speed}_sum", variable)
 
 
 def _mean(name: str, meaning: str) -> dict[str, Variable]:
@@ -65,7 +65,7 @@ MEMORY: dict[str, Variable] = {
     **_by_scale("phi", "Hawkes feedback at each scale, from the first three terms", (2, -2)),
     **_part_of_phi("fast", "up to"),
     **_part_of_phi("slow", "above"),
-    **_with_error(
+    **with_error(
         "memory_baseline", Variable("Baseline of the memory equation", (), (2, 0), per_source=False)
     ),
     **_mean("square", "squared return of the source"),

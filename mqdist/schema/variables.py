@@ -26,7 +26,7 @@ class Variable:
     dtype: str = "float64"
 
 
-def _with_error(name: str, variable: Variable) -> dict[str, Variable]:
+def with_error(name: str, variable: Variable) -> dict[str, Variable]:
     error = replace(
         variable,
         meaning=f"Standard error of {name}",
@@ -42,7 +42,7 @@ def _reading(
     names, owns = read(), read(own=True)
     value = Variable(meaning, (), term.sum_units, own=owns.value if own else None)
     test = Variable(f"p-value of no {term.title} feedback", own=owns.p if own else None)
-    return _with_error(names.value, value) | {names.p: test}
+    return with_error(names.value, value) | {names.p: test}
 
 
 def _of_term(term: Term) -> dict[str, Variable]:
@@ -50,7 +50,7 @@ def _of_term(term: Term) -> dict[str, Variable]:
     kernel = Variable(meaning, LAG, term.units, own=f"{term.kernel}_self" if term.own else None)
     total = Variable(f"Sum of {term.kernel} over lags", (), term.units)
     total = replace(total, own=kernel.own and f"{kernel.own}_sum")
-    found = _with_error(term.kernel, kernel) | _with_error(f"{term.kernel}_sum", total)
+    found = with_error(term.kernel, kernel) | with_error(f"{term.kernel}_sum", total)
     found |= _reading(term, term.total, f"{term.sum_symbol} over lags", term.own)
     if term.squared:
         meaning = f"Estimate of {term.sum_symbol} that averages zero where there is no effect"
@@ -77,11 +77,11 @@ _EXCESS = Variable(
 
 KERNELS: dict[str, Variable] = {
     **of_terms(_of_term),
-    **_with_error("phi_cross_excess", _EXCESS),
-    **_with_error(
+    **with_error("phi_cross_excess", _EXCESS),
+    **with_error(
         "K", Variable("Quadratic kernel, with phi on its diagonal", LAGS, (2, -2), own="K_self")
     ),
-    **_with_error("baseline", Variable("Baseline variance", (), (2, 0), per_source=False)),
+    **with_error("baseline", Variable("Baseline variance", (), (2, 0), per_source=False)),
     "covariance": Variable("Mean product of the two returns", (), (1, 1)),
     "mean_square": Variable(
         "Mean squared return of the source", (), (0, 2), own="mean_square_self"
@@ -93,7 +93,7 @@ KERNELS: dict[str, Variable] = {
 # Of the methods that are regressions.
 WITHIN: dict[str, Variable] = {
     **of_terms(_within),
-    **_with_error("phi_cross_within_excess", _EXCESS),
+    **with_error("phi_cross_within_excess", _EXCESS),
     **{
         f"{term.stem}_within_mirror": Variable("Correlation of the errors of the two directions")
         for term in TERMS.values()
@@ -108,27 +108,27 @@ CAP: dict[str, Variable] = {
 }
 
 # With the term "cross_trend". lag1 is the target's and lag2 the source's.
-CROSS_TREND = _with_error(
+CROSS_TREND = with_error(
     "K_cross", Variable("Cross-trend kernel, with phi_cross on its diagonal", LAGS, (1, -1))
 )
 
 # Computed from whole systems once their equations are solved.
 STABILITY: dict[str, Variable] = {
     "spectral_radius": Variable("Spectral radius of the system's sums of phi"),
-    **_with_error("endogeneity", Variable("Spectral radius with covariance feedback")),
+    **with_error("endogeneity", Variable("Spectral radius with covariance feedback")),
 }
 
 LIKELIHOOD: dict[str, Variable] = {
     "log_likelihood": Variable("At the estimate, for series of unit mean square", per_source=False),
     "passes": Variable("Passes over the data that it took", per_source=False, dtype="int32"),
-    **_with_error("dof", Variable("Degrees of freedom of Student shocks", per_source=False)),
+    **with_error("dof", Variable("Degrees of freedom of Student shocks", per_source=False)),
 }
 
 
 def _decay(term: Term) -> dict[str, Variable]:
     own = f"{term.kernel}_self_decay" if term.own else None
     meaning = f"Rate or exponent of the decay of {term.kernel}"
-    return _with_error(f"{term.kernel}_decay", Variable(meaning, own=own))
+    return with_error(f"{term.kernel}_decay", Variable(meaning, own=own))
 
 
 # With an exponential or power-law form.

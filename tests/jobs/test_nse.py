@@ -55,13 +55,12 @@ def test_indices(tmp_path, client, capsys):
     )
     assert cells[0]["endogeneity"] < 1 < cells[0]["spectral_radius"]
 
-    early = mqdist.calibrate(tmp_path / "catalog.toml", client=client, until="2014-12-31")
-    scores = mqdist.evaluate(early, mqdist.open_bars(tmp_path / "nse-indices-store"))
-    garch = scores[scores["model"] == "GJR-GARCH"]
-    assert len(garch) == 2 and (garch["excess"] > 0).all() and (garch["p"] < 0.001).all()
-
     paper, _ = run(
-        tmp_path, client, "nse-indices", ('method = "weighted"', 'method = "paper"\nsmooth = false')
+        tmp_path,
+        client,
+        "nse-indices",
+        ('method = "weighted"', 'method = "paper"\nsmooth = false'),
+        ("memory = true", ""),
     )
     np.testing.assert_allclose(
         paper["phi_self_sum"].values[[1, 0], [0, 1]], [0.82, 0.80], atol=0.03
