@@ -1,13 +1,13 @@
 """Parse the command line, and turn errors into messages and exit codes."""
 
 import argparse
+import atexit
 import gc
 import os
 import sys
 from collections.abc import Sequence
 from datetime import date
 from importlib import import_module
-from types import ModuleType
 
 from mqdist.cli import init, inspect, reproduce
 from mqdist.schema.errors import InputError, MqdistError
@@ -88,25 +88,16 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _command(module: str, own_process: bool) -> ModuleType:
-    """What is imported lasts as long as the process, so looking for garbage in it wastes time."""
-    if not own_process:
-        return import_module(f"mqdist.cli.{module}")
-    gc.disable()
-    try:
-        return import_module(f"mqdist.cli.{module}")
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
+    if argv is None:  # as a program, whose objects are mostly modules that last until it ends
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         from mqdist.cli.terminal import logged
 
         with logged():
-            return _command(args.module, argv is None).run(args)
+            return import_module(f"mqdist.cli.{args.module}").run(args)
     except MqdistError as error:
         print(f"mqdist: error: {error}", file=sys.stderr)
         return error.exit_code

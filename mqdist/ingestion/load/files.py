@@ -1,6 +1,7 @@
 """The first stage of an ingest: reading files, or parts of large ones, into pieces."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -16,7 +17,7 @@ from mqdist.ingestion.load.rows import Extent, extent_of
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.table_reader import TableReader
 from mqdist.ingestion.read import frame_reader, table_readers
-from mqdist.schema.rows import DAY, run_starts, stable_order
+from mqdist.schema.rows import DAY, Rows, run_starts, stable_order
 from mqdist.schema.session import BLOCK_DAYS, Session
 from mqdist.schema.source import Source
 from mqdist.store.bars.ledger import Bookmark, mask_of
@@ -27,6 +28,8 @@ from mqdist.store.location import Location
 # Large text files are read in parts of this size, and small files in bundles.
 PART_BYTES = 1 << 25
 _BUNDLE_BYTES, _BUNDLE_FILES = 1 << 24, 64
+# Runs of this many rows are quicker to copy whole than to sort.
+_LONG_RUN = 1000
 # A packed file holds about this many times its size in text.
 _PACKED, _EXPANSION = (".gz", ".zip", ".zst", ".bz2", ".xz", ".xlsx"), 8
 
@@ -121,19 +124,29 @@ def read_frame(store: Location, session: Session, frame: Any, source: Source) ->
     return read
 
 
+def _by_block(rows: Rows) -> Iterator[tuple[int, Rows]]:
+    """The rows of each block, in their order."""
+    blocks = rows.time // (DAY * BLOCK_DAYS)
+    edges = [*run_starts(blocks).tolist(), len(rows)]
+    if len(edges) * _LONG_RUN > len(rows):
+        order = stable_order(blocks)
+        rows, blocks = rows[order], blocks[order]
+        edges = [*run_starts(blocks).tolist(), len(rows)]
+    runs = defaultdict(list)
+    for start, stop in pairwise(edges):
+        runs[int(blocks[start])].append(rows[start:stop])
+    for block in sorted(runs):
+        yield block, Rows.join(runs[block])
+
+
 def _store(store: Location, reader: TableReader, span: tuple[int, int] | None, read: Read) -> None:
     for names, rows in reader.read(span):
         check_fit(reader.seconds or 0, rows.time, reader.session)
-        days = rows.time // DAY
-        blocks = days // BLOCK_DAYS
-        order = stable_order(blocks)
-        rows, days, blocks = rows[order], days[order], blocks[order]
-        for start, stop in pairwise([*run_starts(blocks), len(rows)]):
-            piece, block = rows[start:stop], int(blocks[start])
+        for block, piece in _by_block(rows):
             name = write_piece(store / PIECES, piece, names, reader.member)
             extent = extent_of(piece)
             assets = [names[code] for code in extent["asset"].tolist()]
-            seen = np.flatnonzero(np.bincount(days[start:stop] - block * BLOCK_DAYS))
+            seen = np.flatnonzero(np.bincount(piece.time // DAY - block * BLOCK_DAYS))
             dates, contracts = mask_of(seen.tolist()), piece.contract is not None
             read.pieces.append(Written(name, block, assets, dates, contracts, extent))
     read.notes.absorb(reader.notes)

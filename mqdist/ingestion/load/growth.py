@@ -9,8 +9,8 @@ from mqdist.ingestion.formats.files import SourceFile, reading
 from mqdist.schema.source import Source
 from mqdist.store.bars.ledger import Bookmark
 
-# The layout is detected from this much of a file, so a shorter one may read otherwise later.
-LEAST_BYTES = 1 << 17
+# A shorter file is read whole in no time, and its layout may be detected otherwise as it grows.
+LEAST_BYTES = 1 << 20
 _CHUNK_BYTES = 1 << 18
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
@@ -15,11 +15,11 @@ from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minute_bars
 from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS, most_active
 from mqdist.schema.errors import StoreError
-from mqdist.schema.rows import DAY, FINE, MINUTE, Rows
+from mqdist.schema.rows import ALL_COLUMNS, DAY, FINE, MINUTE, Rows
 from mqdist.schema.session import BLOCK_DAYS, Session
 from mqdist.store.bars.ledger import Piece, mask_of
 from mqdist.store.bars.manifest import PIECES, TILES
-from mqdist.store.bars.pieces import read_piece
+from mqdist.store.bars.pieces import read_columns
 from mqdist.store.bars.tiles import Grid, TileEntry
 from mqdist.store.location import Location
 
@@ -198,14 +198,16 @@ def _gather(
         read = []
         for _, piece in of_file:
             wanted = {job.assets[a]: a for a in assets if piece.assets >> job.first + a & 1}
-            member, rows = read_piece(job.store / PIECES / piece.name, wanted)
-            if piece.contracts:
-                rows = rows.where(np.isin(rows.time // DAY, with_earlier))
-            elif piece.days & ~wanted_days:
-                rows = rows.where(np.isin(rows.time // DAY, days))
-            offset = piece.lines_before + (len(files) << _LINE_BITS)
+            member, segments = read_columns(job.store / PIECES / piece.name, wanted, ALL_COLUMNS)
+            for columns in segments:  # joined only once, at the end
+                columns["line"] += piece.lines_before + (len(files) << _LINE_BITS)
+                rows = Rows(**columns)
+                if piece.contracts:
+                    rows = rows.where(np.isin(rows.time // DAY, with_earlier))
+                elif piece.days & ~wanted_days:
+                    rows = rows.where(np.isin(rows.time // DAY, days))
+                read.append(rows)
             files.append(f"{file} ({member})" if member else file)
-            read.append(replace(rows, line=rows.line + offset))
         if any((rows.flags & FINE).any() for rows in read):
             read = [minute_bars(Rows.join(read), job.session.max_jump)]
         parts += read
