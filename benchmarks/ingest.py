@@ -110,6 +110,29 @@ def measure(rows: int, layout: str, workers: int) -> str:
     )
 
 
+def measure_growth(rows: int) -> str:
+    """One more day at the end of one long file, against the first ingest of that file."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, seconds = Path(scratch, "files"), []
+        folder.mkdir()
+        write_files(folder, rows, "one file")
+        source = Source(files=f"{folder}/*.csv", timezone="America/New_York")
+        day = np.busday_offset("2015-01-01", [round(rows / ASSETS / MINUTES)])
+        for grown in (False, True):
+            if grown:
+                with (folder / "all.csv").open("ab") as file:
+                    options = csv.WriteOptions(include_header=False, quoting_style="none")
+                    csv.write_csv(bars(np.random.default_rng(1), range(ASSETS), day), file, options)
+            start = time.process_time()
+            ingest(Location.of(Path(scratch, "store")), Session(), [source], client=None)
+            seconds.append(time.process_time() - start)
+    first, later = seconds
+    return (
+        f"A day appended to {rows / 1e6:g} million rows: {later:.2f} s of CPU time, "
+        f"{later / first:.1%} of the first ingest."
+    )
+
+
 def main(arguments: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=float, nargs="+", default=[3e6, 30e6])
@@ -121,6 +144,7 @@ def main(arguments: Sequence[str] = ()) -> None:
     for rows in options.rows:
         for layout in options.layouts:
             print(measure(int(rows), layout, options.workers), flush=True)
+    print(f"\n{measure_growth(int(max(options.rows)))}")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,18 @@ from types import ModuleType
 
 
 class MqdistError(Exception):
-    """Printed by the command line without a traceback; `exit_code` ends the process."""
+    """The base of all errors that a user can act on.
+
+    The command line prints the message without a traceback, and exits with `exit_code`.
+
+    Examples
+    --------
+    >>> try:
+    ...     mqdist.open_kernels("no-such-store")
+    ... except mqdist.MqdistError as error:
+    ...     print(type(error).__name__, error.exit_code)
+    StoreError 3
+    """
 
     exit_code = 1
 

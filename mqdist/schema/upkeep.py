@@ -12,4 +12,4 @@ class Upkeep(Section):
     wait: float = Field(default=0, ge=0)
     drift: float = Field(default=0.01, ge=0)
     max_age_days: int | None = Field(default=None, ge=0)
-    moments_gb: float = Field(default=4, ge=0)
+    moments_gb: float = Field(default=5, ge=0)
