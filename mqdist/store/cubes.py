@@ -1,21 +1,25 @@
 """A run's kernel cubes as one Zarr group."""
 
 import warnings
-from collections.abc import Iterator, Mapping, MutableMapping
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import zarr
+from numcodecs import VLenUTF8, Zstd
 from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, cpu
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
+from mqdist.schema.arrays import Array
 from mqdist.schema.errors import StoreError
-from mqdist.store.digest import is_sealed
+from mqdist.store.digest import is_sealed, sealed
 from mqdist.store.location import Location
-from mqdist.store.remote import answered, has_folders
+from mqdist.store.remote import has_folders
+
+_LEVEL = -5  # of Zstd
 
 
 class ArraySpec(NamedTuple):
@@ -26,20 +30,15 @@ class ArraySpec(NamedTuple):
     attributes: dict[str, Any]
 
 
-def zarr_store(folder: Location, *, read_only: bool) -> Store:
+def zarr_store(folder: Location, *, read_only: bool = True) -> Store:
     if folder.is_local:
         return LocalStore(folder.url, read_only=read_only)
     if has_folders(folder.remote()[0]):
-        return MemoryStore(_Files(folder), read_only=read_only)
-    return _Objects.from_url(folder.url, dict(folder.options), read_only=read_only)
+        return MemoryStore(cast(Any, _Files(folder)), read_only=read_only)
+    return FsspecStore.from_url(folder.url, dict(folder.options), read_only=read_only)
 
 
-class _Objects(FsspecStore):
-    async def set(self, key: str, value: Buffer, *options: Any) -> None:
-        await answered(partial(super().set, key, value, *options), len(value))
-
-
-class _Files(MutableMapping[str, Buffer]):
+class _Files(Mapping[str, Buffer]):
     """Zarr's own adapter would share one FTP or SFTP connection among threads."""
 
     def __init__(self, folder: Location) -> None:
@@ -49,12 +48,6 @@ class _Files(MutableMapping[str, Buffer]):
         if (content := (self.folder / key).read()) is None:
             raise KeyError(key)
         return cpu.Buffer.from_bytes(content)
-
-    def __setitem__(self, key: str, content: Buffer) -> None:
-        (self.folder / key).write(content.to_bytes())
-
-    def __delitem__(self, key: str) -> None:
-        (self.folder / key).remove()
 
     def __iter__(self) -> Iterator[str]:
         fs, path = self.folder.remote()
@@ -75,38 +68,67 @@ def create_cubes(
     files: dict[str, Buffer] = {}
     template = MemoryStore(files)
     group = zarr.create_group(template, attributes=attributes)
+    sinks = {}
     for name, spec in specs.items():
         dtype = np.dtype(spec.dtype) if spec.dtype not in ("str", object) else str
         floats = dtype is not str and np.issubdtype(dtype, np.floating)
-        group.create_array(
+        array = group.create_array(
             name,
             shape=spec.shape,
             chunks=spec.chunks,
             dtype=dtype,
             fill_value=np.nan if floats else None,
-            compressors=[ZstdCodec(level=-5), Crc32cCodec()],
+            compressors=[ZstdCodec(level=_LEVEL), Crc32cCodec()],
             chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=spec.dims,
             attributes=spec.attributes,
         )
+        held = np.dtype(object) if dtype is str else np.dtype(dtype).newbyteorder("<")
+        sinks[name] = _Sink(folder / name, array.shape, array.chunks, held, array.fill_value)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(template)
     for key, content in files.items():
         (folder / key).write(content.to_bytes())
-    # Every chunk is written, so that a reader can take an absent one as damage.
-    with zarr.config.set({"array.write_empty_chunks": True}), folder.explained("write"):
-        stored = zarr.open_consolidated(zarr_store(folder, read_only=False), mode="r+")
-        return {name: _Sink(stored[name], folder / name) for name in specs}
+    return sinks
 
 
 class _Sink(NamedTuple):
-    array: Any
+    """An array that takes whole chunks, and encodes them in the caller's thread.
+
+    Zarr's own writer passes every chunk through one event loop. It also skips empty chunks, whereas
+    a reader must be able to take an absent one as damage.
+    """
+
     place: Location
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fill: Any
 
     def __setitem__(self, region: Any, values: Any) -> None:
-        with self.place.explained("write"):
-            self.array[region] = values
+        given = () if region is ... else np.index_exp[region]
+        spans = [range(size)[part] for size, part in zip(self.shape, given, strict=False)]
+        spans += map(range, self.shape[len(spans) :])
+        for span, size, step in zip(spans, self.shape, self.chunks, strict=True):
+            if span.step != 1 or span.start % step or (span.stop % step and span.stop != size):
+                raise ValueError(f"{region} does not cover whole chunks of {self.place}")
+        values = np.broadcast_to(np.asarray(values, self.dtype), [len(span) for span in spans])
+        steps = list(zip(spans, self.chunks, strict=True))
+        for corner in product(*(range(0, len(span), step) for span, step in steps)):
+            at = list(zip(corner, steps, strict=True))
+            key = ".".join(["c", *(str((span.start + n) // step) for n, (span, step) in at)])
+            part = values[(*(slice(n, n + step) for n, (_, step) in at), ...)]
+            (self.place / key).write(self._encoded(part))
+
+    def _encoded(self, part: Array) -> bytes:
+        if part.shape != self.chunks:  # at the array's edge
+            whole = np.full(self.chunks, self.fill, self.dtype)
+            whole[tuple(map(slice, part.shape))] = part
+            part = whole
+        flat = part.ravel()
+        content = VLenUTF8().encode(flat.copy()) if flat.dtype == object else flat.view(np.uint8)
+        return sealed(Zstd(_LEVEL).encode(content))
 
 
 class CheckedStore(WrapperStore):

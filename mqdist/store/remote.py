@@ -15,7 +15,7 @@ def has_folders(fs: Any) -> bool:
     return not fs.async_impl
 
 
-async def answered(upload: Callable[[], Awaitable[object]], size: int) -> None:
+async def _answered(upload: Callable[[], Awaitable[object]], size: int) -> None:
     """Upload, and once more if there is no answer in time.
 
     s3fs's own limits do not cover this wait, so a lost answer would hold the store for ever.
@@ -36,7 +36,7 @@ def _put(fs: Any, path: str, content: bytes, **condition: str) -> None:
     if has_folders(fs):
         fs.pipe_file(path, content, **condition)
     else:
-        sync(fs.loop, answered, lambda: fs._pipe_file(path, content, **condition), len(content))
+        sync(fs.loop, _answered, lambda: fs._pipe_file(path, content, **condition), len(content))
 
 
 def write(fs: Any, path: str, content: bytes) -> None:

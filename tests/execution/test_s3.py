@@ -12,7 +12,6 @@ import xarray as xr
 
 import mqdist
 from mqdist.store import lock
-from mqdist.store.cubes import ArraySpec, create_cubes
 from mqdist.store.location import Location, redact
 from tests.execution.support import (
     NO_METADATA,
@@ -251,16 +250,10 @@ def test_a_run_whose_lease_was_taken_over_deletes_nothing(store):
     assert (store / "file").read()
 
 
-@pytest.mark.parametrize("writer", ["file", "zarr"])
-def test_an_upload_whose_answer_is_lost_is_sent_again(store, server, monkeypatch, writer):
-    def upload():
-        if writer == "file":
-            return (store / "x/c.0").write(b"content")
-        create_cubes(store, {"x": ArraySpec(("n",), (2,), (2,), float, {})}, {})["x"][:] = 1
-
+def test_an_upload_whose_answer_is_lost_is_sent_again(store, server, monkeypatch):
     monkeypatch.setattr("mqdist.store.remote.UPLOAD_SECONDS", 2)
     with ThreadPoolExecutor() as pool, server.fault("PUT .*/x/c", hold=True):
-        pool.submit(upload).result(60)
+        pool.submit((store / "x/c.0").write, b"content").result(60)
         assert server.held() and (store / "x/c.0").read()
 
 
