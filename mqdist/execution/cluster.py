@@ -10,7 +10,6 @@ from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
-from mqdist.execution.admission import check_workers as check_workers
 from mqdist.schema.errors import ClusterError, InputError
 from mqdist.store.location import redact
 

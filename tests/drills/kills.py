@@ -5,6 +5,7 @@ kill falls within the job, and not within Python's start.
 """
 
 import asyncio
+import gc
 import multiprocessing
 import os
 import random
@@ -22,6 +23,7 @@ from tests.execution.support import LOOPBACK, PATIENCE
 
 ADDRESS = f"tcp://{LOOPBACK}:8786"
 MOST_ATTEMPTS = 8  # in one night, after which the job is left to finish
+MOST_WORKERS = 3  # killed in one attempt: Dask gives up on a task that has lost more
 
 
 def forked(log, function, *arguments):
@@ -31,6 +33,7 @@ def forked(log, function, *arguments):
         dask.config.set(scheduler=None)
         sys.exit(function(*arguments))
 
+    gc.freeze()  # or the child's collector would copy every page
     process = multiprocessing.get_context("fork").Process(target=run, daemon=True)
     process.start()
     return process
@@ -48,7 +51,7 @@ def serve(kind, *arguments, **options):
 class Nights:
     def __init__(self, folder, seed):
         self.folder, self.random, self.twins = folder, random.Random(seed), Twins(folder)
-        self.counts, self.seconds = Counter(), {}
+        self.counts = Counter()
         forked(folder / "scheduler.log", lambda: serve(Scheduler, port=8786))
         self.workers = [self.new_worker(), self.new_worker()]
 
@@ -56,13 +59,20 @@ class Nights:
         options = {"nthreads": 1, "local_directory": self.folder}
         return forked(self.folder / "workers.log", lambda: serve(Worker, ADDRESS, **options))
 
-    def attempt(self, on_cluster, victims):
-        """Run the job and kill the victims in turn. Whether it ran to its end."""
+    def plan(self, on_cluster):
+        """Moments and victims, in order. The undisturbed job's length sets the scale."""
+        last = self.random.uniform(0, 1.2 * self.twins.seconds)
+        workers = self.random.randint(0, MOST_WORKERS) * on_cluster
+        kills = sorted((self.random.uniform(0, last), "worker") for _ in range(workers))
+        spared = workers and self.random.random() < 0.1
+        return kills if spared else [*kills, (last, "driver")]
+
+    def attempt(self, on_cluster, kills):
+        """Run the job, and kill as planned while it lasts. Whether it ran to its end."""
         options = ["--scheduler", ADDRESS] * on_cluster
         arguments = ["run", str(self.twins.struck.catalog), *options]
         start, driver = time.monotonic(), forked(self.folder / "driver.log", main, arguments)
-        moments = sorted(self.random.uniform(0, self.seconds[on_cluster]) for _ in victims)
-        for victim, moment in zip(victims, moments, strict=True):
+        for moment, victim in kills:
             driver.join(max(start + moment - time.monotonic(), 0))
             if not driver.is_alive():
                 break
@@ -79,23 +89,14 @@ class Nights:
         assert driver.exitcode == 0, f"exit {driver.exitcode}: see {self.folder}/driver.log"
         return True
 
-    def time_a_night(self, on_cluster):
-        """The kills are spread over the length of an undisturbed job, under the present load."""
-        self.twins.next_night(correct=0, stretch=self.random.uniform(0.8, 1.2))
-        start = time.monotonic()
-        self.attempt(on_cluster, [])
-        self.seconds[on_cluster] = time.monotonic() - start
-        self.twins.assert_caught_up()
-
     def night(self, most_kills):
         correcting = self.random.random() < 0.5
         correct = self.random.randrange(len(self.twins.delivered)) if correcting else None
         self.twins.next_night(correct=correct, stretch=self.random.uniform(0.8, 1.2))
         on_cluster = self.random.random() < 0.75
-        plans = [["driver"], ["worker", "driver"], ["worker", "worker"]] if on_cluster else []
         for attempt in range(MOST_ATTEMPTS + 1):
-            victims = self.random.choice([["driver"], *plans])[: most_kills - self.counts.total()]
-            if self.attempt(on_cluster, victims if attempt < MOST_ATTEMPTS else []):
+            kills = self.plan(on_cluster) if attempt < MOST_ATTEMPTS else []
+            if self.attempt(on_cluster, kills[: most_kills - self.counts.total()]):
                 break
             self.twins.assert_whole()
         self.twins.assert_caught_up()
@@ -103,15 +104,11 @@ class Nights:
 
 
 def drill(folder, args):
-    with dask.config.set(
-        scheduler="synchronous"
-    ):  # Dask's pool of threads would not survive a fork
+    # Dask's own pool of threads would not survive a fork.
+    with dask.config.set(scheduler="synchronous"):
         nights, corrections = Nights(folder, args.seed), []
         assert nights.attempt(True, [])
         while nights.counts.total() < args.kills:
-            if len(corrections) % 20 == 0:
-                nights.time_a_night(True)
-                nights.time_a_night(False)
             corrections.append(nights.night(args.kills))
             if len(corrections) % 10 == 0 or nights.counts.total() == args.kills:
                 yield (

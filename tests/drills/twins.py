@@ -1,6 +1,7 @@
 """A project that suffers faults, beside one that gets the same files and suffers none."""
 
 import subprocess
+import time
 
 import xarray as xr
 
@@ -24,7 +25,9 @@ class Twins:
         self._run_calm()
 
     def _run_calm(self):
+        start = time.monotonic()
         outcome = self.calm.run()
+        self.seconds = time.monotonic() - start
         assert outcome.code == 0, outcome.err
         self.before, self.after = self.after, (self.calm.kernels(), self.calm.bars())
 

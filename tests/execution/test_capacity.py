@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from unittest.mock import patch
 
 import dask
 import numpy as np
@@ -58,11 +59,11 @@ def meet():
 @pytest.mark.parametrize("stage", ["calls", "patches"])
 def test_workers_that_join_during_a_stage_get_work(stage, tmp_path):
     def work(pool):
-        def patch(_):
+        def solve(_):
             return dask.compute(task("meet", meet), scheduler=pool)[0]
 
         if stage == "patches":
-            return list(in_threads(patch, range(40), pool, stage, silent))
+            return list(in_threads(solve, range(40), pool, stage, silent))
         return list(run_calls(pool, [partial(meet)] * 40, stage, silent))
 
     SHARED.update(threads=set(), met=threading.Event())
@@ -134,9 +135,19 @@ def test_each_worker_probes_the_store_with_a_file_of_its_own(fresh, monkeypatch)
 
 
 def test_workers_that_pause_for_memory_end_the_run_with_5(tonight, last_night, monkeypatch):
+    def write(location, *parts, **options):
+        if "/series-" in location.url:  # from here on, its memory counts against the worker
+            cluster.workers[0].memory_manager.memory_pause_fraction = 0.8
+            wait_for(lambda: not cluster.scheduler.running)
+        original(location, *parts, **options)
+
+    original = Location.write
     monkeypatch.setattr("mqdist.execution.pools.STALL_TIMEOUT", 1)
-    with local(1, memory_limit="64MiB") as (cluster, _, driver):
-        wait_for(lambda: not cluster.scheduler.running)
+    with (
+        dask.config.set({"distributed.worker.memory.pause": False}),
+        local(1, memory_limit="64MiB") as (cluster, _, driver),
+        patch.object(Location, "write", write),
+    ):
         run = driver.submit(tonight.run, "--scheduler", cluster.scheduler_address)
         code, _, err = run.result(SECONDS)
     assert code == 5 and "(64 MiB a thread)" in err and "--memory-limit" in err
