@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -101,7 +102,7 @@ def split(replay: Replay) -> tuple[Array, Array]:
 class Observed(NamedTuple):
     """One asset's raw series, and the smooth seasonality of its rivals. Each is (day, minute)."""
 
-    settled: Array  # the returns that are scored: thin days and flat stretches are left out
+    settled: Array  # the returns that are scored: long gaps and flat stretches are left out
     r: Array  # as they were known at the time
     variance: Array  # over its own seasonality
     unit: Array
@@ -118,8 +119,10 @@ class Observed(NamedTuple):
         )
         pipeline = Pipeline(settings, np.empty((1, 0), int), replay.minutes, replay.bar_minutes)
         prices = replay.read([asset], slice(None), pipeline.fields)
-        settled = pipeline.returns(prices, replay.trading)
-        expected = pipeline.expected(pipeline.start(), settled)
+        expected = pipeline.expected(pipeline.start(), pipeline.returns(prices, replay.trading))
+        # Thin days are scored too: leaving them out would choose the busy days by hindsight.
+        every_day = replace(pipeline, settings=settings.model_copy(update={"min_coverage": 0}))
+        settled = every_day.returns(prices, replay.trading)
         live = pipeline.returns(prices, replay.trading, live=True)
         x, observed = pipeline.normalise(live, expected)
         series = settled.r, live.r, x**2 if observed is None else observed, expected[0]

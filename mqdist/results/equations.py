@@ -19,6 +19,8 @@ from mqdist.schema.section import suggest
 from mqdist.schema.settings import as_fitted
 from mqdist.schema.terms import TERMS
 
+# The terms on and off the diagonal of each matrix.
+MATRICES = {"K": ("hawkes", "zumbach"), "K_cross": ("covariance", "cross_trend")}
 LOADED_WHOLE = 2**27  # bytes; a larger cube is read a row at a time
 MOST_CAP_LOSS = 0.15  # more than fat tails explain, so the rest is bad ticks that will not recur
 
@@ -101,12 +103,12 @@ class Fitted:
         return (self.remembering if self.memory else self.window)(target, others)
 
     def window(self, target: str, others: Sequence[str]) -> WindowEquation:
-        names = {"K": "K"} | {term.name: term.kernel for term in LINEAR}
-        terms = {term: self._stacked(name, target, others) for term, name in names.items()}
-        if "K_cross" in self.kernels:
-            K_cross = self._stacked("K_cross", target, others)
-            terms["covariance"] = np.diagonal(K_cross, axis1=1, axis2=2)
-            terms["cross_trend"] = K_cross * (1 - np.eye(K_cross.shape[-1]))
+        terms = {term.name: self._stacked(term.kernel, target, others) for term in LINEAR}
+        for name, (diagonal, rest) in MATRICES.items():
+            if name in self.kernels:
+                matrix = self._stacked(name, target, others)
+                terms[diagonal] = np.diagonal(matrix, axis1=1, axis2=2)
+                terms[rest] = matrix * (1 - np.eye(matrix.shape[-1]))
         squares = self._stacked("mean_square", target, others)
         covariance = np.r_[squares[0], self.cells("covariance", target, others)]
         baseline = float(self._home("baseline", target, others))
@@ -200,7 +202,7 @@ class Fitted:
 def process_of(system: Sequence[Equation]) -> Process:
     """Of equations over a window of lags."""
     assets = [equation.members[0] for equation in system]
-    n, lags = len(assets), system[0].terms["K"].shape[-1]
+    n, lags = len(assets), system[0].terms["hawkes"].shape[-1]
     covariance, cubes = np.zeros((n, n)), {}
     for name, term in system[0].terms.items():
         cubes[name] = np.zeros((n, n, *(lags,) * (term.ndim - 1)))
@@ -212,8 +214,7 @@ def process_of(system: Sequence[Equation]) -> Process:
     spread = np.sqrt(covariance.diagonal())
     return Process(
         [equation.baseline for equation in system],
-        np.diagonal(cubes["K"], axis1=2, axis2=3),
-        K=cubes["K"],
+        K=cubes["zumbach"],
         **{term.kernel: cubes[term.name] for term in LINEAR},
         K_cross=cubes.get("cross_trend"),
         correlation=covariance / np.outer(spread, spread),

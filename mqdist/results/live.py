@@ -154,7 +154,8 @@ class Live:
         fields = self._frozen.widest.fields
         if absent := [field for field in fields if field not in bar]:
             raise InputError(f"The bar has no {absent[0]}. Give it {', '.join(fields)}.")
-        prices = {field: np.asarray(bar[field], np.float64) for field in fields}
+        given = bar.variables if isinstance(bar, xr.Dataset) else bar  # variables read faster
+        prices = {field: np.asarray(given[field], np.float64) for field in fields}
         names = self._needed
         if isinstance(bar, xr.Dataset | pd.DataFrame):
             names = bar.index if isinstance(bar, pd.DataFrame) else bar.get_index("asset")

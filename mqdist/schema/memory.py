@@ -1,5 +1,7 @@
 """The time scales of `memory = true`, and the variables that it adds to the kernel cubes."""
 
+from functools import cache
+
 import numpy as np
 
 from mqdist.schema.arrays import Array
@@ -24,6 +26,7 @@ KIND_OF = {
 FALLBACKS = ("plain", "alone")
 
 
+@cache
 def scales_of(minutes: int) -> Array:
     """The mean lag of each exponential mean, in bars. The last is a month of such sessions."""
     month = MONTH_DAYS * max(minutes, 60)
@@ -33,7 +36,7 @@ def scales_of(minutes: int) -> Array:
 
 def memory_coordinates(minutes: int) -> dict[str, Array]:
     return {
-        "scale_minutes": scales_of(minutes),
+        "scale_minutes": scales_of(minutes).copy(),
         "fallback": np.array(FALLBACKS, dtype=object),
         "term": np.array(OWN_TERMS, dtype=object),
     }

@@ -154,21 +154,24 @@ def test_horizons_and_quantiles_follow_the_season(tmp_path, client):
     ahead = {
         h: kernels.mq.forecast(bars, horizon=h)["variance"][0] for h in (10, "close", "tomorrow")
     }
-    squares = (r**2)[101:].mean("day").values
+    # On average, a forecast of several minutes is the sum of the later forecasts of each.
+    squares = kernels.mq.forecast(bars)["variance"][0, 101:].mean("day").values
+    assert squares[0] > 2.5 * squares[-1]
     expected = {
         10: np.convolve(np.tile(squares, 2), np.ones(10), "valid")[:60],
         "close": squares[::-1].cumsum()[::-1],
         "tomorrow": np.full(60, squares.sum()),
     }
     for horizon, found in ahead.items():
-        np.testing.assert_allclose(found[101:, :55].mean("day"), expected[horizon][:55], rtol=0.12)
+        np.testing.assert_allclose(found[101:].mean("day"), expected[horizon], rtol=0.06)
     np.testing.assert_allclose(ahead["close"][:, 50], ahead[10][:, 50], rtol=0.01)
 
-    levels = [0.01, 0.5, 0.99]
+    levels = np.array([0.01, 0.5, 0.99])
     for horizon in (1, 10):
         found = kernels.mq.forecast(bars, horizon=horizon, quantiles=levels)
         later = r.rolling(minute=horizon).sum().shift(minute=1 - horizon)
         below = (later < found["return_quantile"][:, 0]).where(later.notnull())[150:]
-        np.testing.assert_allclose(below.mean(["day", "minute"]), levels, atol=0.003, rtol=0.004)
+        se = np.sqrt(levels * (1 - levels) / (750 * 60 / horizon))
+        assert (abs(below.mean(["day", "minute"]) - levels) < 3 * se).all()
     normal = stats.norm.ppf(0.01) * np.sqrt(kernels.mq.forecast(bars)["variance"][0])
     assert (r < normal)[150:].mean() > 0.017

@@ -79,8 +79,10 @@ def fill_rows(block: Block, asset: int, cap: float, rows: Array) -> Array:
         before = np.empty((4, len(r)), np.float32)
         cap_series(r, variance, rates[PILOT_SCALES], PILOT_FLOOR, cap, pilot, before)
         state = warmed(before[:PILOT], state, minutes)
-    means = np.r_[state[RETURN], state[VARIANCE], state[SQUARE, SQUARES]].astype(np.float32)
-    each = np.r_[rates, rates, rates[list(SQUARES)]].astype(np.float32)
+    means = np.concatenate(
+        [state[RETURN], state[VARIANCE], state[SQUARE, SQUARES]], dtype=np.float32
+    )
+    each = np.concatenate([rates, rates, rates[list(SQUARES)]], dtype=np.float32)
     _fill(*_series(block, asset), rates[PILOT_SCALES], cap, pilot, each, means, rows)
     return before[RETURN]
 
@@ -92,14 +94,14 @@ def warmed(values: Array, start: Array, minutes: int) -> Array:
     count = values.shape[1]
     weights = _weights(minutes, 2 ** count.bit_length())
     left = (1 - 1 / scales_of(minutes)) ** count
-    return values @ weights[len(weights) - count :] + left * start
+    return values @ weights[:, weights.shape[1] - count :].T + left * start
 
 
 @cache
 def _weights(minutes: int, length: int) -> Array:
-    """(minute, scale), oldest first. Those too small to count are zero, as denormals are slow."""
-    rates = 1 / scales_of(minutes)
-    weights = rates * (1 - rates) ** np.arange(length)[::-1, None]
+    """(scale, minute), oldest first. Those too small to count are zero, as denormals are slow."""
+    rates = 1 / scales_of(minutes)[:, None]
+    weights = rates * (1 - rates) ** np.arange(length)[::-1]
     return np.where(weights > 1e-15, weights, 0).astype(np.float32)
 
 

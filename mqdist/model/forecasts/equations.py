@@ -9,10 +9,10 @@ import numpy as np
 from mqdist.model.forecasts.means import PILOT_FLOOR, PILOT_SCALES, trend_gain
 from mqdist.schema.arrays import Array
 from mqdist.schema.memory import OWN_TERMS
-from mqdist.schema.terms import HAWKES, TERMS, ZUMBACH
+from mqdist.schema.terms import TERMS
 
-# The terms that weigh one signal lag by lag. The other two make up K.
-LINEAR = [term for term in TERMS.values() if term not in (HAWKES, ZUMBACH)]
+# The terms that weigh one signal lag by lag.
+LINEAR = [term for term in TERMS.values() if not term.squared]
 # These multiply a member's returns by the target's.
 PAIR_TERMS = ("cross", "cross_trend", *(term.name for term in LINEAR if not term.own))
 
@@ -68,11 +68,10 @@ class Equation(ABC):
 
 @dataclass(frozen=True, eq=False)
 class WindowEquation(Equation):
-    """Terms: `K`, those of `LINEAR`, and perhaps `cross_trend` (K× off its diagonal)."""
+    """Terms: those of `LINEAR`, and off their diagonals K as `zumbach` and K× as `cross_trend`."""
 
     def by_lag(self, lags: int) -> ByLag:
-        phi = np.diagonal(self.terms["K"], axis1=1, axis2=2)
-        by_signal = {"square": phi, "return": 0 * phi, "product": 0 * phi}
+        by_signal = dict.fromkeys(("square", "return", "product"), 0 * self.terms["hawkes"])
         for term in LINEAR:
             by_signal[term.signal] = by_signal[term.signal] + self.terms[term.name]
         return ByLag(*(kernel[:, :lags] for kernel in by_signal.values()))
@@ -97,10 +96,12 @@ class MemoryEquation(Equation):
     scales: Array
 
     @classmethod
-    def pilot(cls, name: str, mean_square: float, scales: Array) -> Self:
-        """A plain forecast that needs no fit."""
+    def pilot(
+        cls, name: str, mean_square: float, scales: Array, places: Array = PILOT_SCALES
+    ) -> Self:
+        """A plain forecast that needs no fit: the average of the means at these `places`."""
         terms = {term: np.zeros((1, len(scales))) for term in (*OWN_TERMS, "cross")}
-        terms["variance"][0, PILOT_SCALES] = (1 - PILOT_FLOOR) / len(PILOT_SCALES)
+        terms["variance"][0, places] = (1 - PILOT_FLOOR) / len(places)
         mean = np.array([mean_square])
         return cls((name,), PILOT_FLOOR * mean_square, terms, mean, mean, mean, scales)
 

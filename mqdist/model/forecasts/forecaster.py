@@ -9,7 +9,7 @@ from mqdist.model.forecasts.equations import Equation, MemoryEquation
 from mqdist.model.forecasts.guard import Guard
 from mqdist.model.forecasts.horizons import Ahead, members_of
 from mqdist.model.forecasts.means import Means, run_each
-from mqdist.model.forecasts.parts import memory_parts, window_parts
+from mqdist.model.forecasts.parts import known_share, memory_parts, window_parts
 from mqdist.schema.arrays import Array
 
 # Without the guard, a forecast is held at this share of the mean variance.
@@ -84,8 +84,8 @@ class Forecaster:
         if self.remembers:
             by_bin, informed = memory_parts(self.whole, features), self._informed(new[0])
         else:
-            by_bin, known = window_parts(self.whole, r, first)
-            informed = known[:, : 1 + self.sources].min(1)
+            by_bin, lags = window_parts(self.whole, r, first), self.whole.terms["hawkes"].shape[-1]
+            informed = known_share(r[:, : 1 + self.sources], first, lags)
         weights = weights.reshape(*weights.shape[:2], -1)
         parts = (by_bin * weights).sum(2)
         if self.fallbacks:

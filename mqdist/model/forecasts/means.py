@@ -45,7 +45,7 @@ def cap_series(
     state[0], state[1], state[2], state[3] = a, b, c, d
 
 
-@compiled_in_order
+@compiled
 def run_means(x: Array, rates: Array, state: Array, out: Array) -> None:
     """Write `out` (scale, minute), and advance `state`. Four means at a time stay in registers."""
     one = state.dtype.type(1)

@@ -13,12 +13,13 @@ from mqdist.schema.arrays import Array
 
 
 class RangeCorrection:
-    """Moves a forecast half way, in logarithms, from what squares show to what ranges show."""
+    """Scales a forecast by the recent variance that ranges show, over that which squares show."""
 
     def __init__(self, assets: int, scales: Array, cap: float, edges: Array) -> None:
         ones, no_pairs = np.ones((assets, 1)), np.zeros((0, 2), np.int64)
         self.means = Means(scales, cap, ones, ones, no_pairs, ones[:, :0])
-        pilot = Ahead.of([MemoryEquation.pilot("", 1.0, scales)], edges)
+        every_scale = np.arange(len(scales) - 1)
+        pilot = Ahead.of([MemoryEquation.pilot("", 1.0, scales, every_scale)], edges)
         self.baseline, self.pilot = pilot.baseline[0, :, None], pilot.terms["variance"][0, :, 0]
 
     def advance(self, weights: Array, r: Array, variance: Array) -> Array:
@@ -32,4 +33,4 @@ class RangeCorrection:
         by_ranges, by_squares = (
             ((self.baseline + self.pilot @ means) * weights).sum(1) for means in (ranges, squares)
         )
-        return np.sqrt(by_ranges / by_squares)
+        return by_ranges / by_squares

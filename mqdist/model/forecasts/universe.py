@@ -12,7 +12,7 @@ from mqdist.model.forecasts.parts import PARTS
 from mqdist.model.forecasts.ranges import RangeCorrection
 from mqdist.schema.arrays import Array
 
-MINUTES_AT_ONCE = 20_000  # over all the series of a group; each has a window of lags
+MINUTES_AT_ONCE = 200_000  # over all the series of a group; each has some fifty features
 
 
 class Inputs(NamedTuple):
