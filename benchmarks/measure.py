@@ -90,6 +90,7 @@ def profile(run: Measured, count: int, unit: str) -> None:
         "Workers: read and prepare": run.busy["prepare"],
         "Workers: moments": run.busy["moments"],
         "Workers: merge": run.busy.get("merge", 0.0),
-        "Driver: schedule, solve and write": run.driver_cpu,
+        "Workers: solve": run.busy.get("solve", 0.0),
+        "Driver: schedule and write": run.driver_cpu,
     }
     table(["Stage", "s", f"µs per {unit}"], [[n, s, 1e6 * s / count] for n, s in stages.items()])

@@ -37,7 +37,9 @@ def test_every_public_function_is_documented_and_hides_no_option(function):
     assert "Returns\n---" in text and ">>> " in text
     for name, parameter in inspect.signature(function).parameters.items():
         assert name == "self" or re.search(rf"^[\w*, ]*\b{name}\b[\w, ]*( :|$)", text, re.M), name
-        assert parameter.kind != parameter.VAR_KEYWORD or "Unpack" in str(parameter.annotation)
+        assert parameter.kind != parameter.VAR_KEYWORD or re.match(
+            r"\*|.*Unpack", str(parameter.annotation)
+        )
 
 
 def test_the_typed_options_are_the_settings():

@@ -10,7 +10,7 @@ import dask
 import numpy as np
 
 from mqdist.execution.tasks import task
-from mqdist.model.contract import Block, Equations
+from mqdist.model.contract import Block, Equations, Estimate
 from mqdist.schema.arrays import Array
 from mqdist.store.cache import Cache
 from mqdist.store.digest import digest
@@ -85,12 +85,21 @@ class Reduction:
         lead_in: bool = False,
         name: str = "",
     ) -> Array:
-        sums, stored = _Sums(self, contribution, lead_in, name), self.stored if keep else None
+        return self._compute(self._total(_Sums(self, contribution, lead_in, name), keep))
+
+    def solved(self, contribution: Contribution, solve: Callable[[Array], Estimate]) -> Estimate:
+        return self._compute(task("solve", solve, self._total(_Sums(self, contribution), True)))
+
+    def _compute(self, last: Any) -> Any:
+        return dask.compute(last, scheduler=self.scheduler, optimize_graph=False)[0]
+
+    def _total(self, sums: "_Sums", keep: bool) -> Any:
+        stored = self.stored if keep else None
         if stored is None:
             tasks = [sums.computed(span) for span in self.spans]
         else:
             tasks = sums.by_span(stored) if stored.settled is None else sums.as_one(stored)
-        return dask.compute(_merged(tasks), scheduler=self.scheduler, optimize_graph=False)[0]
+        return _merged(tasks)
 
 
 @dataclass(frozen=True)
@@ -99,8 +108,8 @@ class _Sums:
 
     reduction: Reduction
     contribution: Contribution
-    lead_in: bool
-    name: str
+    lead_in: bool = False
+    name: str = ""
 
     def _with_lead(self, span: list[int]) -> list[int]:
         blocks = [block for each in self.reduction.spans for block in each]

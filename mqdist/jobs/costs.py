@@ -14,7 +14,7 @@ from mqdist.estimation.methods import axes_of, estimate, moment_bytes
 from mqdist.estimation.patches import patches_of
 from mqdist.execution.reduce import FAN_IN, SPAN_BLOCKS, settled_blocks, spans_of
 from mqdist.execution.sizing import PROCESS_BYTES, SUMS_HELD, patches_in_flight
-from mqdist.model.contract import Block
+from mqdist.model.contract import Block, Estimate
 from mqdist.model.layout import Layout
 from mqdist.preparation.pipeline import Pipeline
 from mqdist.preparation.steps.returns import price_fields
@@ -113,7 +113,7 @@ class Cost:
         return each * (1 + (self.layout.model.layout == "factor"))
 
     def _time_fit(self, equations: Array) -> tuple[float, float, int]:
-        """Seconds per equation and day on a worker, per equation on the driver, and the passes."""
+        """Seconds per equation on the workers and on the driver, and the passes over the days."""
         assets, local = np.unique(equations, return_inverse=True)
         r = np.random.default_rng(0).standard_normal(
             (len(assets), SAMPLE_DAYS, self.minutes), np.float32
@@ -124,8 +124,9 @@ class Cost:
         total, start = _TimedTotal(block, self.settings.martingalise == "pair"), time.perf_counter()
         model = self.layout.model.model_copy(update={"min_days": 2})
         estimate(local.reshape(equations.shape), total, model)
-        solving = time.perf_counter() - start - total.seconds
-        return total.seconds / len(equations) / SAMPLE_DAYS, solving / len(equations), total.passes
+        solving = time.perf_counter() - start - total.seconds - total.solving
+        working = total.seconds * self.summed_days / SAMPLE_DAYS + total.solving
+        return working / len(equations), solving / len(equations), total.passes
 
     def seconds(self, workers: int) -> float:
         """The driver solves and writes while the workers sum, so the slower of the two counts."""
@@ -133,7 +134,7 @@ class Cost:
             self._preparing * len(self.layout.assets) * self.days / min(workers, self.groups)
         )
         busy = min(workers, min(self.patches, patches_in_flight(workers)) * self.spans)
-        summing = self._summing * self.equations * self.summed_days / busy
+        summing = self._summing * self.equations / busy
         moving = (self.run_bytes + self._moments * self.equations) / BYTES_PER_SECOND
         driver = self._solving * self.equations + moving + TASK_SECONDS * self.tasks
         return preparing + max(summing, driver) + min(summing, driver) / self.patches
@@ -147,6 +148,7 @@ class _TimedTotal:
     block: Block
     pairwise: bool
     seconds: float = 0
+    solving: float = 0
     passes: int = 0
 
     @property
@@ -159,3 +161,11 @@ class _TimedTotal:
         self.seconds += time.perf_counter() - start
         self.passes += 1
         return sums
+
+    def solved(
+        self, contribution: Callable[[Block], Array], solve: Callable[[Array], Estimate]
+    ) -> Estimate:
+        sums, start = self(contribution), time.perf_counter()
+        found = solve(sums)
+        self.solving += time.perf_counter() - start
+        return found

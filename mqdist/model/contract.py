@@ -63,6 +63,11 @@ class Total(Protocol):
         name: str = "",
     ) -> Array: ...
 
+    def solved(
+        self, contribution: Callable[[Block], Array], solve: Callable[[Array], Estimate]
+    ) -> Estimate:
+        """`solve` of the kept total, run beside the sums so that one driver limits no cluster."""
+
 
 def too_few_days(days: int, needed: int) -> str:
     return f"too few days: {days} usable, {needed} needed"

@@ -126,7 +126,8 @@ def _write_numbers(
             ax.text(
                 cell[1],
                 cell[0],
-                _number(value) + f"\n({_number(pooled[cell])})" * bool(np.isfinite(pooled[cell])),
+                _number(value)
+                + f"\n({_number(float(pooled[cell]))})" * bool(np.isfinite(pooled[cell])),
                 color="white" if dark else "black" if coloured[cell] or own[cell] else GREY,
                 fontweight="bold" if coloured[cell] else "normal",
                 fontsize=9 if len(values.T) < 7 else 7,

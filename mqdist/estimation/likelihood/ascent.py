@@ -17,7 +17,7 @@ from mqdist.estimation.regression.basis import Basis
 from mqdist.estimation.regression.inference import describe
 from mqdist.estimation.regression.moments import Contribution, Moments
 from mqdist.estimation.regression.scoring import POISSON
-from mqdist.estimation.weighted import from_moments, pilot_moments
+from mqdist.estimation.weighted import from_moments, pilot_contribution
 from mqdist.model.contract import OK, Block, Equations, Estimate, Total
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
@@ -48,7 +48,9 @@ class Point:
 def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
     count, members = equations.shape
     bases = (Basis.shape_free(model),) * members
-    pilot, for_pools = pilot_moments(equations, total, model, bases)
+    contribution = pilot_contribution(equations, model, bases)
+    sums = total(contribution, keep=True)
+    pilot, for_pools = contribution.unpack(sums), contribution.for_pools(sums)
     (start, _, status), weighted = from_moments(pilot, bases, model.min_days)
     student = model.distribution == "student" or (model.distribution is None and total.squared)
     with np.errstate(invalid="ignore", divide="ignore"):

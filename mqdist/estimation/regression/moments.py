@@ -13,7 +13,7 @@ from mqdist.estimation.regression.features import RECENT, Filters, filter_days, 
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
 from mqdist.estimation.regression.scoring import PILOT
 from mqdist.estimation.regression.simd import LANES, aligned
-from mqdist.model.contract import Block, Equations
+from mqdist.model.contract import Block, Equations, Estimate
 from mqdist.schema.arrays import Array
 
 # Is shown each equation's number, and its scores as (kind, row, day).
@@ -51,6 +51,10 @@ class Contribution:
 
     def unpack(self, sums: Array) -> "Moments":
         return Moments(sums, unknowns_of(self.bases[0]), self.within)
+
+    def for_pools(self, sums: Array) -> Estimate:
+        """Nothing: see `pools.Pooling`."""
+        return {}
 
     def __call__(self, block: Block, scored: Scored | None = None) -> Array:
         count, members = self.equations.shape

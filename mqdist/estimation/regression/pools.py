@@ -6,6 +6,7 @@ allows for that. Days are folded into a fixed number of groups, so that the sums
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -36,24 +37,36 @@ class Pooling:
     def _shape(self) -> tuple[int, ...]:
         return len(self._sets[0]), DAY_GROUPS, 2, unknowns_of(self.contribution.bases[0])
 
+    def _split(self, sums: Array) -> tuple[Array, Array]:
+        count, split = len(self.contribution.equations), len(sums) - prod(self._shape)
+        return sums[:split].reshape(count, -1), sums[split:].reshape(self._shape)
+
     def __call__(self, block: Block) -> Array:
-        folded = np.zeros(self._shape)
+        count, members = self.contribution.equations.shape
+        total = np.zeros(count * sums_size(self._shape[-1], members, True) + prod(self._shape))
+        self.add_to(block, total)
+        return total
+
+    def add_to(self, block: Block, total: Array) -> None:
+        sums, folded = self._split(total)
         by_day = np.zeros((len(folded), *folded.shape[2:], len(block.days)))
 
         def add(equation: int, scores: Array) -> None:
             if np.isfinite(scores).all():  # a stock that overflows must not sink its pool
                 by_day[self._sets[1][equation]] += scores[:, : folded.shape[-1]]
 
-        sums = self.contribution(block, add)
-        folded[:, block.days % DAY_GROUPS] = np.moveaxis(by_day, -1, 1)
-        return np.concatenate([sums.ravel(), folded.ravel()])
+        self.contribution.add_to(block, sums, add)
+        folded[:, block.days % DAY_GROUPS] += np.moveaxis(by_day, -1, 1)
 
-    def unpack(self, sums: Array) -> tuple[Moments, Estimate]:
-        count, split = len(self.contribution.equations), len(sums) - np.prod(self._shape)
-        moments = self.contribution.unpack(sums[:split].reshape(count, -1))
-        scores = np.zeros((count, *self._shape[1:]))
-        scores[self._sets[0]] = sums[split:].reshape(self._shape)
-        return moments, {"pool_sums": moments.sums, "pool_scores": scores}
+    def unpack(self, sums: Array) -> Moments:
+        return self.contribution.unpack(self._split(sums)[0])
+
+    def for_pools(self, total: Array) -> Estimate:
+        """Each equation's sums and folded scores. A set's first equation has the scores of all."""
+        sums, folded = self._split(total)
+        scores = np.zeros((len(sums), *self._shape[1:]))
+        scores[self._sets[0]] = folded
+        return {"pool_sums": sums, "pool_scores": scores}
 
 
 class Pool:
@@ -66,7 +79,7 @@ class Pool:
         self._scores = np.zeros((DAY_GROUPS, 2, unknowns))
 
     def add(self, members: int, sums: Array, scores: Array, fitted: Array) -> None:
-        """`sums` and `scores` are rows of what `Pooling.unpack` gives."""
+        """`sums` and `scores` are rows of what `Pooling.for_pools` gives."""
         given = Moments(sums[fitted], unknowns_of(self.bases[:members]), True)
         total, kept = given.sums.sum(0), np.r_[: given.unknowns, self._total.unknowns]
         self._total.sums[0, self._total.entries[:, kept[:, None], kept]] += total[given.entries]

@@ -31,14 +31,15 @@ def local_fit(packed: Array, unknowns: int, first: int, residual: Array) -> None
             upper[j, i] = packed[start + j // TILE * LANES + j % TILE]
     for j in range(first, unknowns):
         row, length = upper[j, j:], (size - j + LANES - 1) // LANES * LANES
-        least = RIDGE * row[0] + 1e-30
+        least = RIDGE * abs(row[0]) + 1e-30
         row[0] += least
         for n in range(first, j):
             above = upper[n, j:]
             weight = above[0]
             for i in range(length):
                 row[i] -= weight * above[i]
-        root = np.sqrt(max(row[0], least))
+        # A feature that only rounding tells from the others is left out.
+        root = np.sqrt(row[0]) if row[0] > least / 2 else np.inf
         for i in range(size - j):
             row[i] /= root
         row[0] = root

@@ -11,11 +11,13 @@ from mqdist.estimation.regression.moments import Moments
 from mqdist.estimation.regression.solve import solve
 from mqdist.model.contract import OK, Estimate
 from mqdist.model.kernels import excess
+from mqdist.schema.arrays import Array
 from mqdist.schema.terms import COVARIANCE, HAWKES, TERMS
 from mqdist.schema.variables import WITHIN
 
 
-def within_days(pooled: Moments, bases: Sequence[Basis]) -> Estimate:
+def within_days(pooled: Moments, bases: Sequence[Basis], status: Array) -> Estimate:
+    """`status` is that of the pooled fit. What it left out is left out here too."""
     count = len(pooled.sums)
     found = {
         name: np.full((count, *[len(bases)] * v.per_source), np.nan) for name, v in WITHIN.items()
@@ -23,6 +25,8 @@ def within_days(pooled: Moments, bases: Sequence[Basis]) -> Estimate:
     if not pooled.within:
         return found
     moments, columns = pooled.without_day_means(), columns_of(bases)
+    for equation, member in np.argwhere(status != OK):
+        moments.sums[equation, moments.entries[gram.GRAM, columns[member].all]] = 0
     theta, inverse, status = solve(moments, columns, 0)
     covariance, freedom = inverse @ moments.score_covariance @ inverse, moments.scalar(gram.FREEDOM)
     with np.errstate(invalid="ignore", divide="ignore"):
