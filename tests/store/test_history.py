@@ -186,6 +186,13 @@ def test_a_new_session_cannot_cost_history(project):
     assert report.bars_removed == 150 and "[session] changed" in report.warnings[-1]
 
 
+def test_excluding_a_symbol_on_the_night_of_a_download_costs_the_others_nothing(project):
+    project.download("all", pd.concat([ES[:300], NQ[:300]]))
+    project.keys = {"exclude": ["NQ"]}
+    assert project.download("all", pd.concat([ES[30:], NQ[30:]])).bars_removed == 300
+    assert_bars(open_bars(project.path), ES)
+
+
 def test_a_rename_joins_history_that_only_the_store_has(project):
     old, new = ES.assign(symbol="FB"), ES.assign(symbol="META")
     project.download("first", old[:120])

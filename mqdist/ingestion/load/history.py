@@ -46,8 +46,8 @@ class Overwrite:
     pieces: Sequence[tuple[Piece, Extent]]
     # The first and last day that can be history. Misdated rows go once the file drops them.
     plausible: tuple[int, int]
-    # Whether the version before was read with other keys, and so yields whole days.
-    misread: bool
+    # The assets that other keys had read from the version before. They yield whole days.
+    misread: Sequence[int]
 
     def remains(self) -> Remains:
         again = {(piece.name, piece.assets) for piece, _ in self.pieces}
@@ -132,9 +132,8 @@ class Overwrite:
         rival = np.r_[new, -1][position]
         replaced = rival >> 1 == key
         # Neither a live quote nor another contract stands in for a bar.
-        unrivalled = ((rival == 2 * key + 1) & (flags & BETWEEN == 0)) | self._contract_absent(
-            piece
-        )
+        unrivalled = (rival == 2 * key + 1) & (flags & BETWEEN == 0)
+        unrivalled |= self._contract_absent(piece)
         offset = -np.searchsorted(new, np.arange(len(self._extent)) * 2 * _BLOCK_MINUTES)
         for other, extent in self.pieces:
             if other.block < piece.block:
@@ -148,8 +147,9 @@ class Overwrite:
 
         unusable = flags & (JUNK | REJECTED) > 0
         on_new_day = np.isin(day % BLOCK_DAYS, bits(self._days[piece.block]))
+        misread = np.isin(asset, self.misread if current else ())
         replaced &= ~unrivalled
-        goes = np.where(unusable, on_new_day, replaced | (on_new_day & self.misread & current))
+        goes = np.where(unusable, on_new_day, replaced | (on_new_day & misread))
         misdated = (day < self.plausible[0]) | (day > self.plausible[1])
         goes |= misdated
         gaps = (asset.astype(np.int64) << _PLACE_BITS) + place
@@ -167,7 +167,6 @@ class Overwrite:
         if not (piece.contracts and rivals):
             return False
         old, new = self.stored.rows(piece)[1], Rows.join([self.stored.rows(p)[1] for p in rivals])
-
         same_asset = np.isin(_key(old.asset, old.time), _key(new.asset, new.time))
         new = new.where(new.flags & (BETWEEN | JUNK | REJECTED) == 0)
         return same_asset & ~np.isin(_key(old.instrument, old.time), _key(new.instrument, new.time))

@@ -77,7 +77,8 @@ def enter(
         else:
             records[key] = record
             before = before.holding(before.earlier, ()) if same_rows else before
-            job = Overwrite(update.pieces, before, version.extents, update.plausible, edited)
+            misread = _misread(update, before, match) if edited else []
+            job = Overwrite(update.pieces, before, version.extents, update.plausible, misread)
             overwrites[key] = partial(Overwrite.remains, job)
     results = run_calls(client, list(overwrites.values()), "Comparing versions", progress)
     for key, remains in zip(overwrites, results, strict=True):
@@ -93,6 +94,12 @@ def enter(
             touched += was | now if reordered else was ^ now
             _explain(update, before, record, was - now, now - was)
     return touched
+
+
+def _misread(update: Update, before: Record, match: Match) -> list[int]:
+    """All assets, unless the keys that changed only choose or rename symbols."""
+    read_alike = before.origin.reading == match.origin.reading
+    return [n for name, n in update.assets.items() if not (read_alike and match.source.takes(name))]
 
 
 def _first_day(pieces: Iterable[Piece]) -> int | None:
