@@ -125,7 +125,8 @@ class Observed(NamedTuple):
         settled = every_day.returns(prices, replay.trading)
         live = pipeline.returns(prices, replay.trading, live=True)
         x, observed = pipeline.normalise(live, expected)
-        series = settled.r, live.r, x**2 if observed is None else observed, expected[0]
+        scored = np.where(np.isfinite(live.r), settled.r, np.nan)
+        series = scored, live.r, x**2 if observed is None else observed, expected[0]
         return cls(*(values[0].astype(float) for values in series))
 
     def forecasts(

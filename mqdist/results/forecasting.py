@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from mqdist.model.forecasts.clock import Clock
 from mqdist.model.forecasts.forecaster import Target
 from mqdist.model.forecasts.horizons import Horizon, Span, members_of
 from mqdist.model.forecasts.parts import PARTS
@@ -82,7 +83,9 @@ class Stream:
             correction = RangeCorrection(len(targets), scales, model.cap, self.span.edges)
         self.frozen = replay.frozen(self.series, ranges=correction is not None)
         self.universe = Universe(targets, betas, self.series, self.span, correction)
-        self.residuals = Residuals(len(assets), request.levels, self.span.overlap)
+        self.residuals = Residuals(len(assets), request.levels, self.span.lengths[0])
+        timed = request.guard and self.span.within_day and self.span.horizon != 1
+        self.clock = Clock(len(assets), self.span.lengths) if timed else None
         self.usable_days = np.zeros(len(self.series), np.int64)
 
     def run(self, stop: int) -> Iterator[tuple[slice, Array, Array]]:
@@ -92,16 +95,26 @@ class Stream:
             self.usable_days += found.usable.sum(1)
             weights = self.span.weights(found.unit, replay.trading[days], replay.session)
             parts = self.universe.advance(found.inputs, weights)
-            spread = np.sqrt(parts.sum(0))
-            quantiles = np.empty((levels, *spread.shape))
-            for day in range(spread.shape[1] if levels else 0):
-                quantiles[:, :, day] = self.residuals.quantiles()[..., None] * spread[:, day]
-                self.learn(found.raw[:, day], spread[:, day])
+            quantiles = np.empty((levels, *parts.shape[1:]))
+            for day in range(parts.shape[2] if levels or self.clock else 0):
+                variance = self.corrected(parts[:, :, day], slice(None))
+                quantiles[:, :, day] = self.residuals.quantiles()[..., None] * np.sqrt(variance)
+                self.learn(found.raw[:, day], variance)
             yield days, parts, quantiles
 
-    def learn(self, raw: Array, spread: Array) -> None:
-        """Add a day's residuals, from its returns (series, minute) and forecast volatilities."""
-        self.residuals.add_day(self.span.outcome(raw[: len(self.assets)]) / spread)
+    def corrected(self, parts: Array, minutes: slice) -> Array:
+        """Correct one day's parts for the time of day, in place, and give their sum."""
+        if self.clock:
+            parts[0] += (self.clock.factor(minutes) - 1) * parts.sum(0)
+        return parts.sum(0)
+
+    def learn(self, raw: Array, variance: Array) -> None:
+        """From a whole day's returns (series, minute) and forecasts (asset, minute)."""
+        raw = raw[: len(self.assets)]
+        if len(self.residuals.levels):
+            self.residuals.add_day(self.span.outcome(raw) / np.sqrt(variance))
+        if self.clock:
+            self.clock.add_day(self.span.outcome(raw**2) / variance)
 
     def why_none(self, without: ArrayLike) -> list[str]:
         """Why the assets of this mask have no forecast."""

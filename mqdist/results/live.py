@@ -180,7 +180,7 @@ class Live:
 
     def _open(self, trading: Array) -> None:
         self._today, self._taken = Today(self._frozen, trading), 0
-        self._spread = np.full((len(self.assets), len(trading)), np.nan)
+        self._variance = np.full((len(self.assets), len(trading)), np.nan)
         self._quantiles = self._stream.residuals.quantiles()
         self._weigh()
         self._advance(0)
@@ -198,8 +198,7 @@ class Live:
         self._advance(first)
         if not today.trading[self._taken :].any():
             today.close()
-            if len(self._quantiles):
-                self._stream.learn(today.raw[:, 0], self._spread)
+            self._stream.learn(today.raw[:, 0], self._variance)
             self._closed, self._day = self._day, None
             self._open(self._stream.replay.session)
 
@@ -208,10 +207,9 @@ class Live:
         left = self._today.trading[self._taken :]
         self.minute = self._taken + int(left.argmax()) if left.any() else self._taken - 1
         inputs = Inputs(*(values[..., : self.minute + 1] for values in self._today.inputs))
-        weights = self._weights[..., first : self.minute + 1]
-        parts = self._stream.universe.advance(inputs, weights, first)[:, :, 0]
-        variance = parts.sum(0)
-        self._spread[:, first : self.minute + 1] = np.sqrt(variance)
-        quantiles = self._quantiles * self._spread[:, self.minute]
+        minutes = slice(first, self.minute + 1)
+        parts = self._stream.universe.advance(inputs, self._weights[..., minutes], first)[:, :, 0]
+        self._variance[:, minutes] = variance = self._stream.corrected(parts, minutes)
+        quantiles = self._quantiles * np.sqrt(variance[:, -1])
         table = np.vstack([variance[:, -1], parts[: len(self._parts), :, -1], quantiles])
         self.forecast = pd.DataFrame(table.T, self._index, self._columns)

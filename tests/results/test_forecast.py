@@ -1,9 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 
 import mqdist
 from mqdist import InputError
-from tests.stores import bars_with, catalog
+from tests.stores import bars_with, catalog, simulated_bars
 from tests.support import decaying, mild, relative_error, simulate
 
 PARTS = ["baseline", "hawkes", "zumbach", "leverage", "covariance"]
@@ -27,6 +29,14 @@ def kernels(tmp_path_factory, client, bars):
     return mqdist.calibrate(path, client=client, until=bars["day"].values[999])
 
 
+@pytest.fixture(scope="module")
+def remembering(tmp_path_factory, client, bars):
+    path = catalog(
+        tmp_path_factory.mktemp("memory"), bars.isel(day=slice(300)), model={"memory": True}
+    )
+    return mqdist.calibrate(path, client=client).load()
+
+
 def test_exact_kernels_give_the_true_variance(process):
     series = mqdist.simulate(mild(lags=5, phi_cross=process.phi_cross), days=20, seed=0)
     kernels = mqdist.fit(series.rename(sigma2="variance"), lags=5)
@@ -46,20 +56,34 @@ def test_forecasts_are_in_the_returns_own_units(kernels, bars):
     assert float(np.log(ratio).std()) < 0.25 < float(np.log(bars["sigma2"]).std())
 
 
+@pytest.mark.parametrize(
+    ("memory", "horizon"), [(False, 1), (True, 1), (True, 30), (True, "tomorrow")]
+)
 @pytest.mark.parametrize("change", ["moved", "missing"])
-def test_later_bars_change_no_earlier_forecast(kernels, bars, change):
+def test_later_bars_change_no_earlier_forecast(kernels, remembering, bars, change, memory, horizon):
+    kernels = remembering if memory else kernels
+    options = {"horizon": horizon, "quantiles": None if horizon == "tomorrow" else 0.01}
+    name = "variance" if horizon == "tomorrow" else "return_quantile"
     before, after = bars.copy(deep=True), bars.copy(deep=True)
-    for name in ("open", "high", "low", "close"):
-        before[name][:, 1100, 27:30] = after[name][:, 1100, 27:30] = np.nan
+    for field in ("open", "high", "low", "close"):
+        before[field][:, 1100, 27:30] = after[field][:, 1100, 27:30] = np.nan
         for later in (np.s_[:, 1100, 30:], np.s_[:, 1101:]):
-            after[name][later] = after[name][later] ** 1.1 if change == "moved" else np.nan
+            after[field][later] = after[field][later] ** 1.1 if change == "moved" else np.nan
     first, second = (
-        kernels.mq.forecast(b)["variance"].values.reshape(2, -1) for b in (before, after)
+        kernels.mq.forecast(b, **options)[name].values.reshape(2, -1) for b in (before, after)
     )
     now = 1100 * 60 + 31  # minute 30 is forecast before its own bar
     np.testing.assert_array_equal(first[:, :now], second[:, :now])
     assert (first[:, now + 3] != second[:, now + 3]).all()
-    assert (second[:, now : now + 29] > 0).all()
+    assert np.isfinite(second[:, now : now + 29]).all()
+
+
+def test_a_run_of_the_first_release_has_no_guard(kernels, bars):
+    settings = json.loads(kernels.attrs["settings"])
+    del settings["prepare"]["seasonality"], settings["model"]["cap"]
+    old, some = kernels.assign_attrs(settings=json.dumps(settings)), bars.isel(day=slice(305))
+    assert old.mq.forecast(some).equals(old.mq.forecast(some, guard=False))
+    assert not kernels.mq.forecast(some).equals(kernels.mq.forecast(some, guard=False))
 
 
 def test_a_negative_equation_is_floored(kernels, bars):
@@ -105,6 +129,15 @@ def test_the_true_model_wins_out_of_sample(kernels, bars):
     daily = (np.log(alone / h) + squares / alone - squares / h).mean("minute")
     plain = float(daily.std() / 200**0.5)
     assert scores.loc[("A", "no cross terms"), "se"] == pytest.approx(plain, rel=0.3)
+
+
+def test_every_model_is_scored_on_a_feed_of_few_ticks(tmp_path, client):
+    bars = (simulated_bars(1, days=80, minutes=300) / 0.2).round() * 0.2
+    path = catalog(tmp_path, bars, session={}, model={"memory": True})
+    kernels = mqdist.calibrate(path, client=client, until=bars["day"].values[59])
+    scores = mqdist.evaluate(kernels, bars)
+    assert (bars["close"] == bars["open"]).mean() > 0.7
+    assert np.isfinite(scores[["qlike", "qlike_5", "qlike_30"]]).all(axis=None)
 
 
 def test_simulating_from_a_fit_gives_the_fit_back(process, bars):

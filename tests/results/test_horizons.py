@@ -142,6 +142,21 @@ def test_a_simulation_follows_the_equation_that_forecasts(kernels):
     assert float(abs(ratio[:, 60:, LAGS:] - 1).median()) < 1e-3
 
 
+def test_rare_news_at_a_set_time_is_learnt_for_longer_horizons():
+    series = mqdist.simulate(mqdist.Process(0.7, [0.3]), days=800, minutes=90, seed=0)[["r"]]
+    series["r"][0, ::10, 60] *= 15
+    kernels = mqdist.fit(series.isel(day=slice(100)), lags=2, memory=True)
+    outcome = (series["r"][0, 500:, 35:65] ** 2).sum("minute").mean()
+    guarded, bare = (
+        float(
+            outcome
+            / kernels.mq.forecast(series, horizon=30, guard=on)["variance"][0, 500:, 35].mean()
+        )
+        for on in (True, False)
+    )
+    assert bare > 1.4 and guarded - 1 < (bare - 1) / 2
+
+
 def test_horizons_and_quantiles_follow_the_season(tmp_path, client):
     season = 1e-3 * np.geomspace(2, 1, 60)
     r = (

@@ -50,9 +50,10 @@ class Span:
         return self.edges[-1] <= self.minutes
 
     @property
-    def overlap(self) -> int:
-        """About how many forecasts of one day cover the same minute."""
-        return int(self.edges[-1])
+    def lengths(self) -> Array:
+        """The minutes covered from each minute of a day, for a span that fits in one."""
+        left = self.minutes - np.arange(self.minutes)
+        return left if self.horizon == "close" else np.full_like(left, self.edges[-1])
 
     def weights(self, unit: Array, trading: Array, session: Array) -> Array:
         """(series, bin, day, minute): the sum of `unit` over the part of each bin in the span.
@@ -81,7 +82,7 @@ class Span:
         if self.horizon == 1:
             return values
         start = np.arange(self.minutes)
-        stop = 0 * start + self.minutes if self.horizon == "close" else start + int(self.horizon)
+        stop = start + self.lengths
         both = np.array([np.nan_to_num(values), np.isfinite(values)], dtype=float)
         total = np.concatenate([0 * both[..., :1], both.cumsum(-1)], -1)
         sums, count = total[..., stop.clip(None, self.minutes)] - total[..., start]

@@ -1,0 +1,35 @@
+"""The guard's correction of longer forecasts for the time of day.
+
+News that comes at a set time, but on few days, is too rare for the seasonality. One minute's
+forecast catches up within minutes. A forecast across that time cannot, and is too low on average.
+"""
+
+import numpy as np
+
+from mqdist.schema.arrays import Array
+
+RECENT_DAYS = 500  # the mean age of the evidence
+LARGEST_RATIO = 50.0
+# No correction has the weight of PRIOR_DAYS, and more under PRIOR_MINUTES, where noise is greater.
+PRIOR_DAYS, PRIOR_MINUTES = 200, 30
+
+
+class Clock:
+    """`lengths` is how many minutes the forecast from each minute of the day covers."""
+
+    def __init__(self, assets: int, lengths: Array) -> None:
+        self.prior = PRIOR_DAYS * np.maximum(1, PRIOR_MINUTES / lengths)
+        self.ratios, self.days = np.zeros((2, assets, len(lengths)))
+
+    def factor(self, minutes: slice = slice(None)) -> Array:
+        """(asset, minute): the mean ratio of outcome to forecast on earlier days, shrunk to one."""
+        return (self.prior[minutes] + self.ratios[:, minutes]) / (
+            self.prior[minutes] + self.days[:, minutes]
+        )
+
+    def add_day(self, ratio: Array) -> None:
+        """From outcomes over forecasts that had the factor."""
+        known = np.isfinite(ratio)
+        ratio = np.where(known, np.minimum(ratio * self.factor(), LARGEST_RATIO), 0)
+        self.ratios += ratio - known * self.ratios / RECENT_DAYS
+        self.days += known - known * self.days / RECENT_DAYS
