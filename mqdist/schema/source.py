@@ -123,6 +123,8 @@ class Source(Section):
 
     def takes(self, *written: str) -> bool:
         """Whether `symbols` and `exclude` admit an instrument, by any of its old or new names."""
+        if self.symbols is None and not self.exclude:
+            return True
         names = {*written, *(self.rename.get(name, name) for name in written)}
 
         def among(patterns: Sequence[str]) -> bool:

@@ -102,6 +102,12 @@ def test_tables_side_by_side_are_assets(tmp_path):
     assert_bars(bars, BARS[:70], "T")
 
 
+def test_stamps_as_people_write_them(tmp_path):
+    table = BARS.assign(timestamp=BARS["timestamp"].dt.strftime("%d.%m.%Y %H:%M"))
+    table.to_json(path := tmp_path / "a.json", orient="records")
+    assert_reads(path, BARS)
+
+
 def test_closes_by_asset_and_stamp(tmp_path):
     AWARE.set_index("timestamp").set_axis(list("WXYZ"), axis=1).to_json(
         path := tmp_path / "a.json", date_format="iso"

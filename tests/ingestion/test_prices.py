@@ -94,6 +94,7 @@ def test_sound_closes_are_told_of_close_only(faulty):
     ("faulty", "cause"),
     [
         (BARS.assign(**{name: -BARS[name] for name in PRICES}), "must be positive"),
+        (BARS.assign(close=np.nan), "closes are in another column"),
         (BARS.assign(close="1 of 2"), "such as .1 of 2., which are no prices"),
         (BARS.assign(timestamp=["2024-03-08 10:00"] * 40 + ["soon"] * 80), "time_format"),
         (BARS.assign(symbol=["ES"] * 40 + [""] * 80), "no symbol"),

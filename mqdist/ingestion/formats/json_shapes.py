@@ -12,6 +12,7 @@ Record = dict[str | int, Any]
 
 SYMBOL_KEYS = {"symbol", "ticker", "instrument", "instrumentname", "instid", "pair", "productid"}
 _WRAPPERS = {"data", "result", "results", "bars", "candles", "ohlc", "ohlcv", "values"}
+_SHORT_NUMBER = re.compile(r"\d{0,7}(\.\d*)?")
 _FIELDS = {name[0]: name for name in PRICES}
 
 
@@ -159,4 +160,4 @@ def _is_column(value: Any) -> bool:
 
 def _is_stamp(cell: Any) -> bool:
     """Prices that could be a spreadsheet's serial numbers do not count."""
-    return isinstance(cell, str) and len(cell.partition(".")[0]) > 7 and could_be_time(cell)
+    return isinstance(cell, str) and not _SHORT_NUMBER.fullmatch(cell) and could_be_time(cell)

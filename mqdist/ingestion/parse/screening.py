@@ -24,6 +24,7 @@ _JUNK_REMEDIES = {
     "symbol": "It has no symbol. Name another asset_column in [[source]], or set asset.",
 }
 _PRICE_REMEDIES = (
+    'If the closes are in another column, name it with columns = { close = "..." }.',
     "If the file writes numbers in another way, set decimal or price_format in [[source]].",
     "Prices must be positive.",
     "If only the closes are sound, add close_only = true to [[source]].",
@@ -136,7 +137,8 @@ class Screen:
         top, bottom = np.fmax.reduce(prices), np.fmin.reduce(prices)
         fits = ~ranged | ((rows.high == top) & (rows.low == bottom))
         tests = [
-            (prices == -np.inf).any(axis=0) | np.isnan(rows.close),
+            np.isnan(rows.close),
+            (prices == -np.inf).any(axis=0),
             (rows.close <= 0) | (bottom < 0),
             (bottom == 0) | (ranged & np.isnan(prices).any(axis=0)),
             (rows.high == bottom) & (rows.low == top),

@@ -51,7 +51,11 @@ class SymbolReader:
 
         columns = layout.symbols.all
         combinations, which = _combinations(batch, columns)
-        described = [self._described(dict(zip(columns, c, strict=True))) for c in combinations]
+        if len(columns) == len(layout.symbols.symbol) == 1 and layout.symbols.required:
+            # Nearly every file: one column, whose symbols are the assets.
+            described = [(self._asset(symbol), "") for (symbol,) in combinations]
+        else:
+            described = [self._described(dict(zip(columns, c, strict=True))) for c in combinations]
         names, assets = self._numbered([name for name, _ in described])
         contracts = np.array([_code(contract) for _, contract in described], np.int32)
         regime = contracts[which] if contracts.any() else np.zeros(count, np.int32)
@@ -83,12 +87,16 @@ class SymbolReader:
         asset = source.asset or source.rename.get(self.found.asset, self.found.asset)
         return asset, " ".join(filter(None, [renamed * bool(symbol or suffixes), *contract]))
 
+    def _asset(self, symbol: str) -> str | None:
+        return symbol and (None if self._is_spread(symbol) else self._renamed(symbol))
+
     def _renamed(self, symbol: str) -> str | None:
         return self.source.rename.get(symbol, symbol) if self.source.takes(symbol) else None
 
     def _is_spread(self, symbol: str) -> bool:
-        chosen = symbol in (self.source.symbols or ())
-        if chosen or len(symbol) > 80 or not _SPREAD.fullmatch(symbol):
+        if symbol.isalnum() or len(symbol) > 80 or not _SPREAD.fullmatch(symbol):
+            return False
+        if symbol in (self.source.symbols or ()):
             return False
         if symbol not in self._spreads and self.source.takes(symbol):
             self._spreads.add(symbol)

@@ -5,7 +5,7 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_MARGIN = " \t\r\u00a0\u200b\ufeff'\""
+_MARGIN = " \0\t\r\u00a0\u200b\ufeff'\""
 PADDING = _MARGIN + "="
 # A spreadsheet keeps ="0700" as text. Any other equals sign belongs to a name, as in EUR=.
 _FORMULA = r'^="+(.*?)"*$'
