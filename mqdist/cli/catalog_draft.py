@@ -204,7 +204,7 @@ def _settings(sources: Sequence[_Drafted], session: Session) -> list[list[str]]:
     window, about = Preparation().window, "days of rolling normalisation"
     if all(source.complete for source in sources) and days < 2 * window:
         window = max(5, days // 4)
-        about = f"CHECK: {about}; {Preparation().window} is usual, but the files hold {days} days"
+        about = f"CHECK: {about}; {Preparation().window} is usual, but the files hold only {days}"
     model = Model()
     lags = max(1, min(model.lags, session.longest_stretch // 3))
     return [

@@ -3,6 +3,8 @@
 import json
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mqdist.ingestion.detect.layout import FoundTable
 from mqdist.ingestion.detect.price_columns import NoCloseError
 from mqdist.ingestion.detect.spelling import AmbiguousDatesError
@@ -10,10 +12,11 @@ from mqdist.ingestion.formats.files import SourceFile
 from mqdist.ingestion.notes import Notes
 from mqdist.ingestion.parse.cleaning import minute_bars
 from mqdist.ingestion.parse.clock import NaiveStampsError, stamps_of
+from mqdist.ingestion.parse.contracts import most_active
 from mqdist.ingestion.parse.table_reader import TableReader
 from mqdist.ingestion.read import sample_batch, tables, with_date_order
 from mqdist.schema.errors import InputError
-from mqdist.schema.rows import JUNK, REJECTED, Rows
+from mqdist.schema.rows import DAY, JUNK, REJECTED, Rows
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 
@@ -79,6 +82,8 @@ class Previewer:
             whole = next(batches, None) is None and next(found, None) is None
         rows = minute_bars(rows, session.max_jump)
         rows = rows.where(rows.flags & (JUNK | REJECTED) == 0)
+        rows, notes = most_active(rows, np.unique(rows.time // DAY).astype("i4"), session, names)
+        reader.notes.absorb(notes)
         return Preview(
             first, aware, zone, reader.seconds or 0, names, rows, reader.notes.sentences(), whole
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mqdist.cli.inspect import describe
 from mqdist.jobs.bars import write_bars
 from mqdist.results.bars import open_bars
 from mqdist.schema.session import BLOCK_DAYS
@@ -113,6 +114,12 @@ def test_random_volumes_against_a_plain_choice(seed):
     expected = table[table["symbol"] == day.map(leaders)].sort_values("timestamp")
     assert expected["symbol"].nunique() == 3
     assert_bars(read(table, asset="ES")[0].isel(day=slice(1, None)), expected)
+
+
+def test_inspect_shows_the_chosen_contract(tmp_path):
+    shown = describe(str(save(BOTH, tmp_path / "a.csv")), timezone=NY, asset="ES")
+    first_bars = shown[shown.index("First bars") :]
+    assert str(FRONT["close"][4]) in first_bars and str(BACK["close"][0]) not in first_bars
 
 
 def test_an_expired_leader_gives_way():
