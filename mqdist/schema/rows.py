@@ -64,7 +64,7 @@ class Rows:
             return parts[0]
 
         def joined(name: str, dtype: type) -> NDArray[Any]:
-            columns = [np.empty(0, dtype), *(getattr(part, name) for part in parts)]
+            columns: list[Any] = [np.empty(0, dtype), *(getattr(part, name) for part in parts)]
             sized = zip(columns, [0, *map(len, parts)], strict=True)
             return np.concatenate([np.zeros(n, dtype) if c is None else c for c, n in sized])
 
