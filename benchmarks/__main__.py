@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 # Those that need the simulated universe take its folder.
-ON_UNIVERSE = ("factor", "pairs", "scaling", "all_pairs", "nightly")
+ON_UNIVERSE = ("factor", "pairs", "scaling", "all_pairs", "nightly", "whole_universe")
 SECTIONS = (
     *ON_UNIVERSE,
     "paper",

@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,9 +53,11 @@ class Measured(NamedTuple):
     driver_gb: float
 
 
-def calibration(catalog: Catalog, workers: int) -> Measured:
+def calibration(
+    catalog: Catalog, workers: int, until: date | None = None, full: bool = True
+) -> Measured:
     with fresh_processes(1) as driver:
-        return driver.submit(_calibration, catalog, workers).result()
+        return driver.submit(_calibration, catalog, workers, until, full).result()
 
 
 def _busy(dask_scheduler) -> dict[str, tuple[float, int]]:
@@ -64,8 +67,9 @@ def _busy(dask_scheduler) -> dict[str, tuple[float, int]]:
     return totals
 
 
-def _calibration(catalog: Catalog, workers: int) -> Measured:
-    start, catalog = time.perf_counter(), catalog.model_copy(update={"run": Upkeep(keep=1)})
+def _calibration(catalog: Catalog, workers: int, until: date | None, full: bool) -> Measured:
+    # A night needs the run before it, which the small first run must not displace.
+    start, catalog = time.perf_counter(), catalog.model_copy(update={"run": Upkeep(keep=2 - full)})
     # One asset from each of three groups, so that every worker takes part.
     few = catalog.model.model_copy(update={"assets": catalog.model.assets[:48:GROUP_ASSETS]})
     with connected(workers=workers, processes=True) as client:
@@ -74,7 +78,7 @@ def _calibration(catalog: Catalog, workers: int) -> Measured:
         start_up, before = time.perf_counter() - start, client.run_on_scheduler(_busy)
         start, cpu = time.perf_counter(), time.process_time()
         with Job(catalog, client).holding() as job:
-            job.calibrate(full=True)
+            job.calibrate(until=until, full=full)
         elapsed, cpu = time.perf_counter() - start, time.process_time() - cpu
         spent = {
             name: (busy - before.get(name, (0, 0))[0], count - before.get(name, (0, 0))[1])
@@ -88,7 +92,7 @@ def _calibration(catalog: Catalog, workers: int) -> Measured:
 def profile(run: Measured, count: int, unit: str) -> None:
     stages = {
         "Workers: read and prepare": run.busy["prepare"],
-        "Workers: moments": run.busy["moments"],
+        "Workers: moments": run.busy["moments"] + run.busy.get("stored-moments", 0.0),
         "Workers: merge": run.busy.get("merge", 0.0),
         "Workers: solve": run.busy.get("solve", 0.0),
         "Driver: schedule and write": run.driver_cpu,

@@ -1,5 +1,6 @@
 """All pairs of 60 assets, beside the plain NumPy estimator and the machine's matrix products."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,36 @@ ASSETS, WORKERS, FITTED = 60, 2, DAYS - WINDOW
 BASIS = Basis.shape_free(Model())
 
 
-def plain_seconds(r: np.ndarray, variance: np.ndarray) -> float:
+def plain_fit(r: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
+    """The pooled and the within-day estimates and their covariances, from one set of features."""
+    days = [
+        np.column_stack(twins.weighted_day(r[:, d], variance[d], BASIS, 50))
+        for d in range(len(variance))
+    ]
+    grams = np.array([z.T @ z for z in days])
+    edges = -(-np.arange(4) * len(days[0]) // 4)
+    quarters, within = np.array([np.add.reduceat(z * z[:, :1], edges) for z in days]), grams.copy()
+    for parts, share in {1: 8 / 3, 2: -2, 4: 1 / 3}.items():
+        sums = quarters.reshape(len(days), parts, -1, quarters.shape[-1]).sum(2)
+        within -= sums.swapaxes(1, 2) @ (share * sums / sums[..., :1])
+    found = []
+    for daily in (grams, within[:, 1:, 1:]):
+        total = daily.sum(0)
+        inverse = np.linalg.inv(total[:-1, :-1])
+        theta = inverse @ total[:-1, -1]
+        scores = daily[:, :-1] @ np.r_[-theta, 1]
+        found += [theta, inverse @ scores.T @ scores @ inverse]
+    return found
+
+
+def plain_seconds(r: np.ndarray, variance: np.ndarray) -> list[float]:
+    """For a pair, with the within-day effects and without."""
+    fits = plain_fit, partial(twins.weighted_fit, basis=BASIS)
     with threadpool_limits(1):
-        both = ([0, 1], [1, 0])
-        return seconds(lambda: [twins.weighted_fit(r[o], variance[o[0]], BASIS) for o in both], 2)
+        return [
+            seconds(lambda fit=fit: [fit(r[o], variance[o[0]]) for o in ([0, 1], [1, 0])], 2)
+            for fit in fits
+        ]
 
 
 def product_rate(size: int) -> float:
@@ -35,9 +62,8 @@ def main(folder: Path) -> None:
     series = mqdist.prepare(mqdist.open_bars(folder / "store").sel(asset=NAMES[:2]).compute())
     r, variance = (series[name].values[:, WINDOW:] for name in ("r", "variance"))
     with fresh_processes(WORKERS) as pool:
-        plain = (
-            np.mean(list(pool.map(plain_seconds, [r] * WORKERS, [variance] * WORKERS))) / WORKERS
-        )
+        times = pool.map(plain_seconds, [r] * WORKERS, [variance] * WORKERS)
+        plain = np.mean(list(times), axis=0) / WORKERS
         rate = np.mean(list(pool.map(product_rate, [2048] * WORKERS)))
     # Only the distinct entries of the Gram matrix count, as one multiplication and one addition.
     columns = unknowns_of([BASIS] * 2) + 1
@@ -53,12 +79,15 @@ def main(folder: Path) -> None:
     table(
         [f"{pairs:,} pairs on two cores", "mqdist", "Baseline", "Ratio"],
         [
-            [
-                "ms per pair; plain NumPy",
-                1e3 * run.seconds / pairs,
-                1e3 * plain,
-                plain * pairs / run.seconds,
-            ],
+            *(
+                [
+                    f"ms per pair; plain NumPy {name}",
+                    1e3 * run.seconds / pairs,
+                    1e3 * t,
+                    t * pairs / run.seconds,
+                ]
+                for name, t in zip(("with within-day effects", "without them"), plain, strict=True)
+            ),
             ["Moment stage, GFLOP/s per core; `sgemm`", ours, rate, ours / rate],
         ],
     )

@@ -40,6 +40,13 @@ def test_the_shape_is_recovered_with_its_spikes_and_a_break(minutes, bar_minutes
     assert abs(smooth[open_].mean()) < 0.05 and np.abs(smooth[[0, minutes // 2 + 1]]).max() < 0.3
 
 
+def test_a_bump_every_half_hour_is_kept_though_no_single_one_stands_out():
+    bumps = np.arange(600) % 30 == 0
+    squares = np.where(bumps, 1.25, 1) * np.random.default_rng(0).standard_normal((101, 600)) ** 2
+    found = expected(squares)[-1]
+    assert found[bumps].mean() / found[~bumps].mean() == pytest.approx(1.25, abs=0.08)
+
+
 def test_the_level_is_the_mean_of_the_window_and_no_later_day_matters():
     squares = np.repeat(np.arange(1.0, 31)[:, None], 60, 1)
     squares[20] = np.nan
