@@ -157,11 +157,13 @@ class Nights(RuleBasedStateMachine):
         days=st.integers(1, 4),
         assets=st.sampled_from([ASSETS, ASSETS, ASSETS[:1], ASSETS[1:]]),
         skipped=st.sampled_from([0, 0, 14]),
-        stray=st.sampled_from([None, None, *MISDATED, DAYS[0], DAYS[1]]),
+        stray=st.sampled_from([None, None, *MISDATED, DAYS[0], "stored", "stored"]),
         moved=st.sampled_from([None, None, None, "path", "files"]),
     )
     def download(self, name, days, assets, skipped, stray, moved):
         self.today = min(self.today + 1, len(DAYS))
+        if stray == "stored":
+            stray = min((day for asset, day, _ in self.shown if asset == "ES"), default=None)
         rows = self.rows(assets, DAYS[max(self.today - days, 0) : self.today])
         rows = dict(list(rows.items())[skipped:]) | ({("ES", stray, 7): 105.0} if stray else {})
         if moved:
@@ -226,7 +228,7 @@ class Nights(RuleBasedStateMachine):
 
 TestNights = seed(0)(Nights).TestCase
 TestNights.settings = settings(
-    max_examples=8,
+    max_examples=10,
     stateful_step_count=20,
     deadline=None,
     database=None,
