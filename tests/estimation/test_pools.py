@@ -6,6 +6,7 @@ import pytest
 import mqdist
 from mqdist import InputError, Process
 from mqdist.estimation.regression.basis import Basis, columns_of
+from mqdist.estimation.regression.pools import DAY_GROUPS
 from mqdist.schema.settings import Model
 from tests import twins
 from tests.support import mild
@@ -42,14 +43,19 @@ def test_pools_equal_one_regression_on_the_stacked_stocks():
         np.testing.assert_allclose(kernels["pool_phi"].sel(pool=pool), expected, atol=1e-5)
 
 
-def test_copies_of_one_stock_add_no_precision():
-    series = unit_series(mild(2, lags=5), days=1000, minutes=60, seed=0)
+@pytest.mark.parametrize(("days", "tolerance"), [(30, 1e-4), (1000, 0.2)])
+def test_copies_of_one_stock_add_no_precision(days, tolerance):
+    series = unit_series(mild(2, lags=5), days=days, minutes=60, seed=0)
     copies = series.isel(asset=[0, *[1] * 40]).assign_coords(asset=["A", *map(str, range(40))])
     kernels = mqdist.fit(copies, **FACTOR)
     pooled, one = kernels.sel(pool="(all)", driver="A"), kernels.sel(target="0", source="A")
     for name in ("phi_sum", "phi_within_sum", "leverage_sum", "zumbach_within_strength"):
         assert float(pooled[f"pool_{name}"]) == pytest.approx(float(one[name]), abs=1e-7)
-        assert float(pooled[f"pool_{name}_se"]) == pytest.approx(float(one[f"{name}_se"]), rel=0.2)
+        assert float(pooled[f"pool_{name}_se"]) == pytest.approx(
+            float(one[f"{name}_se"]), rel=tolerance
+        )
+    if days < DAY_GROUPS:  # each day has its own group, so even the tests are the same
+        assert float(pooled["pool_phi_p"]) == pytest.approx(float(one["phi_p"]), rel=1e-3)
 
 
 @pytest.mark.parametrize("method", ["weighted", "likelihood"])

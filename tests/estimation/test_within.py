@@ -34,6 +34,16 @@ def test_within_day_sums_equal_the_plain_twin():
         error = np.sqrt(weights @ covariance[part, part] @ weights)
         assert float(cell[f"{name}_se"]) == pytest.approx(error, rel=0.06), name
 
+    surprises = np.array(
+        [np.minimum(x[:, 20:] ** 2 / twins.pilot(x[None], 20), 8) - 1 for x in r.values]
+    )
+    a, b = surprises[:, np.isfinite(surprises).all(0)]
+    sums = np.zeros((2, len(theta)))
+    sums[0, own.quadratic] = sums[1, other.quadratic] = basis.diagonal.sum(1)
+    (first, both), (_, second) = sums @ covariance @ sums.T
+    mirror = a @ b / np.sqrt((a @ a) * (b @ b)) * both / np.sqrt(first * second)
+    assert float(cell["phi_within_mirror"]) == pytest.approx(mirror, rel=0.25)
+
     days = [twins.weighted_day(r.values[:, d], r.values[0, d] ** 2, basis)[1] for d in range(400)]
     ratios = np.concatenate(days)
     assert cell["capped_minutes"] == (ratios > 8).sum() > 100
