@@ -4,6 +4,7 @@ import logging
 import time
 import tomllib
 from datetime import date
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -190,19 +191,27 @@ def simulated_store(store: Path, assets: int, days: int) -> str:
 
 
 def cost(folder: Path, client) -> None:
-    """The CPU time of a full calibration, from stored bars to published kernels."""
-    factor, rows = simulated_store(folder / "cost", 32, COST_DAYS), []
-    few = list(mqdist.open_bars(folder / "cost")["asset"].values[:8])
-    models = {
-        "31 stocks on a factor": {"layout": "factor", "factors": [factor]},
-        "All pairs of 8 assets": {"assets": few},
+    """CPU time from stored bars to published kernels, and that of `fit` on prepared series."""
+    store = folder / "cost"
+    factor, bars = simulated_store(store, 32, COST_DAYS), mqdist.open_bars(store)
+    few = list(bars["asset"].values[:8])
+    series = mqdist.prepare(bars.sel(asset=few)).load()
+
+    def calibrate(memory: bool, **model: object) -> None:
+        publish(Catalog(store=str(store), model=model | {"memory": memory}), client)
+
+    tasks = {
+        "`calibrate`, 31 stocks on a factor": partial(calibrate, layout="factor", factors=[factor]),
+        "`calibrate`, all pairs of 8 assets": partial(calibrate, assets=few),
+        "`fit`, all pairs of 8 assets": partial(mqdist.fit, series),
+        "`fit`, one pair": partial(mqdist.fit, series.isel(asset=[0, 1])),
     }
-    for name, model in models.items():
+    rows = []
+    for name, task in tasks.items():
         times = {False: [], True: []}
         for memory in (False, True) * 3:
-            catalog = Catalog(store=str(folder / "cost"), model=model | {"memory": memory})
             start = time.process_time()
-            publish(catalog, client)
+            task(memory=memory)
             times[memory].append(time.process_time() - start)
         without, with_memory = map(min, times.values())
         rows.append([name, without, with_memory, with_memory / without])

@@ -15,18 +15,19 @@ from mqdist.schema.settings import Model
 
 # The places in the scales at which each term is fitted. A source gets fewer, since every unknown
 # adds noise. `run_means` works in fours, which is the number of SQUARES and of PRODUCTS.
+# The counts fill the Gram matrix's tiles, so one more scale would cost a fifth more time.
 SQUARES, PRODUCTS = (0, 1, 3, 5), (0, 2, 3, 5)
 OWN = {
     "variance": tuple(range(SCALES)),
     "square": SQUARES,
     "trend": (1, 2, 3, 4, 5, 6),
-    "leverage": (1, 3, 4, 5, 6),
+    "leverage": (1, 3, 4, 6),
 }
 SOURCE = {
-    "variance": (0, 1, 2, 3, 4, 6),
+    "variance": (0, 1, 2, 4, 6),
     "square": (1,),
-    "trend": (1, 3),
-    "leverage": (2, 5),
+    "trend": (2,),
+    "leverage": (3,),
     "cross": PRODUCTS,
 }
 
@@ -78,7 +79,7 @@ def fill_rows(block: Block, asset: int, cap: float, rows: Array) -> Array:
         r, variance = (x.ravel() for x in _series(block.before, asset))
         before = np.empty((4, len(r)), np.float32)
         cap_series(r, variance, rates[PILOT_SCALES], PILOT_FLOOR, cap, pilot, before)
-        state = warmed(before[:PILOT], state, minutes)
+        state = _warmed(before[:PILOT], state, minutes)
     means = np.concatenate(
         [state[RETURN], state[VARIANCE], state[SQUARE, SQUARES]], dtype=np.float32
     )
@@ -87,7 +88,7 @@ def fill_rows(block: Block, asset: int, cap: float, rows: Array) -> Array:
     return before[RETURN]
 
 
-def warmed(values: Array, start: Array, minutes: int) -> Array:
+def _warmed(values: Array, start: Array, minutes: int) -> Array:
     """The means (series, scale) after `values` (series, minute), which share their gaps."""
     known = np.isfinite(values[0])
     values = values if known.all() else values.compress(known, axis=1)

@@ -14,7 +14,6 @@ from mqdist.estimation.memory.features import (
     Column,
     fill_rows,
     padded,
-    warmed,
 )
 from mqdist.estimation.regression.gram import gram_of
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
@@ -59,20 +58,23 @@ class MemoryContribution:
         bank = aligned(1 + len(sources), days, ROWS, padded(minutes))
         design = aligned(whole_tiles(unknowns + 1), padded(minutes))
         daily, scores = aligned(days, packed_size(unknowns + 1)), aligned(len(design), padded(days))
-        before = {a: fill_rows(block, a, self.cap, bank[slot]) for a, slot in slot_of.items()}
+        before = np.full((len(bank), WARM_UP * scales[-1]), np.nan, np.float32)
+
+        def fill(slot: int, asset: int) -> None:
+            recent = fill_rows(block, asset, self.cap, bank[slot])[-before.shape[1] :]
+            before[slot, : len(recent)] = recent
+
+        for asset, slot in slot_of.items():
+            fill(slot, asset)
         sums, rates = np.zeros((count, sums_size(unknowns, members))), np.float32(1 / scales)
-        recent, waiting = slice(-WARM_UP * scales[-1], None), None
+        waiting = None
         for n in np.argsort(self.equations[:, 0], kind="stable"):
-            target, *others = assets = self.equations[n].tolist()
+            target, *_ = assets = self.equations[n].tolist()
             if target not in slot_of and target != waiting:
-                before[target], waiting = fill_rows(block, target, self.cap, bank[0]), target
-            products = np.zeros((members, len(PRODUCTS)), np.float32)
-            for member, asset in enumerate(others if PRODUCT in recipe[:, 1] else (), 1):
-                product = before[target][recent] * before[asset][recent]
-                products[member] = warmed(product[None], np.zeros(1), minutes)[0, PRODUCTS]
+                fill(0, waiting := target)
             slots = np.array([slot_of.get(asset, 0) for asset in assets])
             r = np.require(block.r[target], requirements=["C", "W"])
-            _accumulate(bank, slots, r, recipe, rates, products, design, daily, scores, sums[n])
+            _accumulate(bank, before, slots, r, recipe, rates, design, daily, scores, sums[n])
         # Trends were summed as plain means of returns.
         gain = trend_gain(scales_of(minutes))
         powers = {"trend": 2, "leverage": 1}
@@ -86,19 +88,27 @@ class MemoryContribution:
 @compiled
 def _accumulate(
     bank: Array,
+    before: Array,
     slots: Array,
     r: Array,
     recipe: Array,
     rates: Array,
-    products: Array,
     design: Array,
     daily: Array,
     scores: Array,
     sums: Array,
 ) -> None:
-    """`design`, `daily` and `scores` are scratch space, and `r` is the target's, uncapped."""
+    """`design`, `daily` and `scores` are scratch space, and `r` is the target's, uncapped.
+
+    `before` has each slot's last returns of the block before.
+    """
     unknowns, size, minutes = 1 + len(recipe), daily.shape[1], r.shape[1]
     scalars, weight, product = sums[2 * size :], design[0], np.empty(minutes, np.float32)
+    products = np.zeros((len(slots), len(rates)), np.float32)
+    if recipe[-1, 1] == PRODUCT:
+        unused = np.empty((len(rates), before.shape[1]), np.float32)
+        for member in range(1, len(slots)):
+            run_means(before[slots[0]] * before[slots[member]], rates, products[member], unused)
     for day in range(len(daily)):
         known = _weigh(bank, slots, day, r[day], weight, design[unknowns], scalars)
         if known == 0:
