@@ -97,7 +97,7 @@ def _unexplained(link: pd.Series) -> str:
     if np.isnan(link["excess"]):
         return ""
     return (
-        f" Common volatility explains all of that but {number(link['excess'], link['excess_se'])}."
+        f" The part that common volatility leaves is {number(link['excess'], link['excess_se'])}."
     )
 
 
