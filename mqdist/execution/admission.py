@@ -17,11 +17,12 @@ def _portable() -> Callable[[str], str]:
     """A nested function is sent whole, so it reaches a process that lacks this module."""
 
     def installed(version: str) -> str:
-        try:
-            from mqdist import __version__
+        from importlib import import_module
 
-            if __version__ != version:
-                return f"mqdist {__version__}"
+        try:
+            # Every release has this name, whereas the first has no build.
+            if (release := import_module("mqdist").__version__) != version:
+                return f"mqdist {release}"
             from mqdist.schema.build import build
         except ImportError:
             return "no mqdist"
