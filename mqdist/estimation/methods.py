@@ -23,8 +23,10 @@ def methods_of(model: Model) -> list[Method]:
 
 
 def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
-    found = (method.estimate(equations, total, model) for method in methods_of(model))
-    return {name: values for each in found for name, values in each.items()}
+    found = METHODS[model.method].estimate(equations, total, model)
+    if model.memory:  # it shares the cells, so must leave out the same sources
+        found |= memory.estimate(equations, total, model, np.isfinite(found["phi_sum"]))
+    return found
 
 
 def variables_of(model: Model) -> dict[str, Variable]:

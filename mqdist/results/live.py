@@ -100,7 +100,10 @@ class Live:
             }
             day, trading = about.get("day"), about.get("trading")
             if minute is None and "minute" in about:
-                minute = self._stream.replay.data.get_index("minute").get_loc(about["minute"])
+                labels = self._stream.replay.data.get_index("minute")
+                if about["minute"] not in labels:
+                    raise InputError(f"The session has no minute {about['minute']}. Check the bar.")
+                minute = labels.get_loc(about["minute"])
         new_day = self._is_new(day)
         minute = self._checked(minute, new_day)
         if new_day:

@@ -16,7 +16,7 @@ from mqdist.results.labels import checked, names_of, trading_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
-DAYS_AT_ONCE, MOST_VALUES = 256, 2**22
+DAYS_AT_ONCE, MOST_VALUES = 256, 2**20  # a horizon needs a dozen weights for each value
 
 
 class Replay:

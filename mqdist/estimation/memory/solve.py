@@ -6,25 +6,23 @@ from mqdist.estimation.memory.features import Column
 from mqdist.estimation.memory.moments import CUT, KEPT, MINUTES, MemoryMoments
 from mqdist.model.contract import Estimate
 from mqdist.schema.arrays import Array
-from mqdist.schema.memory import FAST, FAST_SCALES, OWN_TERMS, SCALES
+from mqdist.schema.memory import FAST, FAST_SCALES, KIND_OF, OWN_TERMS, SCALES
 
 # Neighbouring scales are nearly collinear. Each weight is drawn towards the plain equation's, as
 # by a Gaussian prior of this standard deviation, which matters less as the history grows.
 PRIOR_SPREAD = 0.06
-LEAST_PIVOT = 1e-6
 LEAST_BASELINE = 0.002  # of the plain equation, which must stay positive
 
 
-def solve(moments: MemoryMoments, columns: list[Column]) -> Estimate:
+def solve(moments: MemoryMoments, columns: list[Column], usable: Array) -> Estimate:
+    """`usable` is (equation, member). The weights of the other members stay zero."""
     gram, count = moments.gram, len(moments.sums)
-    fitted = np.isfinite(gram).all((1, 2)) & (gram[:, 0, 0] > 0)
+    fitted = usable[:, 0] & np.isfinite(gram).all((1, 2)) & (gram[:, 0, 0] > 0)
     gram[~fitted] = np.eye(gram.shape[1])
     matrix, vector = gram[:, :-1, :-1], gram[:, -1, :-1]
     member = np.array([0, *(column.member for column in columns)])
-    positive = np.array([True, *(column.term in OWN_TERMS[:2] for column in columns)]) & (
-        member == 0
-    )
-    free = _distinct(matrix, columns)[:, member] & ~_repeats(matrix, columns)
+    positive = np.array([True, *(c.member == 0 and KIND_OF[c.term] == "hawkes" for c in columns)])
+    free = (usable[:, member] | (member == 0)) & ~_repeats(matrix, columns)
 
     plain = np.array(list(map(_not_negative, matrix, vector, free & positive)))
     pull = vector - (matrix @ plain[..., None])[..., 0]
@@ -52,22 +50,6 @@ def solve(moments: MemoryMoments, columns: list[Column]) -> Estimate:
     own[:, :, OWN_TERMS.index("leverage")] /= np.sqrt(found["memory_mean_square"][:, :1, None])
     found |= {"memory_fallback": own, "memory_fallback_baseline": simpler[..., 0]}
     return {name: np.where(fitted, values.T, np.nan).T for name, values in found.items()}
-
-
-def _distinct(matrix: Array, columns: list[Column]) -> Array:
-    """(equation, member): not a source whose returns repeat those of the members before it.
-
-    The default equation leaves out the same sources.
-    """
-    latest = [n for n, c in enumerate(columns, 1) if c.term == "square" and c.scale == 1]
-    left = matrix[:, [0, *latest]][:, :, [0, *latest]]
-    whole, distinct = left.diagonal(0, 1, 2).copy(), np.ones((len(matrix), len(latest) + 1), bool)
-    for n in range(len(latest) + 1):
-        distinct[:, n] = left[:, n, n] > LEAST_PIVOT * whole[:, n]
-        pivot = np.where(distinct[:, n], left[:, n, n], np.inf)[:, None, None]
-        left = left - left[:, :, n, None] * left[:, None, n] / pivot
-    distinct[:, 1] = True
-    return distinct[:, 1:]
 
 
 def _repeats(matrix: Array, columns: list[Column]) -> Array:
