@@ -11,7 +11,7 @@ from mqdist.schema.terms import TERMS
 from tests.placebo import cross_rows, level_sample, nse_bars, placebo_rows
 from tests.support import NSE, pair_equations, quadratic_table, relative_error
 
-SAMPLES = {600: 200, 2500: 150}
+SAMPLES, ASSETS = {600: 10, 2500: 6}, 12
 
 
 def shares(rows: pd.DataFrame, column: str) -> list[str]:
@@ -20,10 +20,12 @@ def shares(rows: pd.DataFrame, column: str) -> list[str]:
     ]
 
 
-def simulated(days: int, correlation: float, samples: int, link: float = 0) -> pd.DataFrame:
+def simulated(
+    days: int, correlation: float, samples: int, link: float = 0, assets: int = 2
+) -> pd.DataFrame:
     seeds = ([days, round(10 * correlation), round(10 * link), n] for n in range(samples))
     return pd.concat(
-        cross_rows(mqdist.fit(level_sample(s, days, correlation, link))) for s in seeds
+        cross_rows(mqdist.fit(level_sample(s, days, correlation, link, assets))) for s in seeds
     )
 
 
@@ -31,9 +33,15 @@ def nulls() -> None:
     rows = []
     for days, samples in SAMPLES.items():
         for correlation in (0, 0.6):
-            cells = simulated(days, correlation, samples)
+            cells = simulated(days, correlation, samples, assets=ASSETS)
             rows.append(
-                [days, correlation, 2 * samples, *shares(cells, "within_p"), shares(cells, "p")[0]]
+                [
+                    days,
+                    correlation,
+                    len(cells) // len(TERMS),
+                    *shares(cells, "within_p"),
+                    shares(cells, "p")[0],
+                ]
             )
     table(["Days", "Correlation", "Null cells", *TERMS, "hawkes, pooled"], rows)
 

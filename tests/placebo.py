@@ -15,16 +15,16 @@ def shared_level(r, rng):
     return r * xr.DataArray(np.exp(0.35 * x), dims="day")
 
 
-def level_sample(seed, days, correlation, link=0.0):
-    """Two assets with Student-5 shocks and a shared level. A acts on B with a Σφ of `link`."""
-    rng = np.random.default_rng(seed)
-    n_H = [[0.5, 0], [link / np.sum(0.1 * np.exp(-0.1 * np.arange(1, 51))), 0.5]]
+def level_sample(seed, days, correlation, link=0.0, assets=2):
+    """Assets with Student-5 shocks and a shared level. A acts on B with a Σφ of `link`."""
+    rng, own = np.random.default_rng(seed), np.eye(assets)
+    n_H = 0.5 * own
+    n_H[1, 0] = link / np.sum(0.1 * np.exp(-0.1 * np.arange(1, 51)))
     process = mqdist.Process.exponential(
-        [0.4, 0.4], n_H, 0.1, 0.06 * np.eye(2), 0.08, correlation=correlation
+        np.full(assets, 0.4), n_H, 0.1, 0.06 * own, 0.08, correlation=correlation
     )
-    return shared_level(mqdist.simulate(process, days=days, dof=5, seed=rng)["r"], rng).to_dataset(
-        name="r"
-    )
+    r = mqdist.simulate(process, days=days, dof=5, seed=rng)["r"]
+    return shared_level(r, rng).to_dataset(name="r")
 
 
 def cross_rows(kernels):

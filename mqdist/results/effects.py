@@ -92,7 +92,7 @@ def effects(kernels: xr.Dataset) -> pd.DataFrame:
             keep &= ~(own & repeats_own)
             columns = about | {"effect": np.where(own | alone, "own", "cross")} | found
             frames.append(pd.DataFrame({k: v[keep] for k, v in columns.items()}).assign(kind=kind))
-    table = with_q(pd.concat(frames, ignore_index=True))
+    table = with_q(pd.concat([f for f in frames if len(f)] or frames[:1], ignore_index=True))
     return table[
         [*CELL, "value", "se", "p", "q", "days", "status", *WITHIN_COLUMNS, *OTHER_COLUMNS]
     ]
