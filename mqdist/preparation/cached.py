@@ -22,6 +22,7 @@ from mqdist.store.digest import digest
 # For each asset: days that have bars, their summed coverage, days that reach `min_coverage`,
 # days that are usable, and bars in flat stretches.
 TRADED, COVERAGE, COVERED, USABLE, FLAT = range(5)
+HELD_BYTES = 60e6
 
 
 class BarBlock(NamedTuple):
@@ -76,6 +77,8 @@ class Group:
     frozen: Frozen | None
     drift: float
     used: set[str] = field(default_factory=set)
+    # Returns that the regression on factors has read, by the block's first day, for the next pass.
+    held: dict[int, Raw] = field(default_factory=dict)
 
     def prepare(self) -> Prepared:
         frozen, count = self.frozen, len(self.pipeline.parents)
@@ -126,14 +129,18 @@ class Group:
                 key = "products-" + digest(inputs[number], self.pipeline.parents, block.fitted)
                 if (entry := self._get(key)) is None:
                     raw, factors = self._raw(block.bars, block), self._factor_returns(block)
-                    raw.r[:, ~block.fitted] = np.nan
+                    if not block.fitted.all():
+                        raw.r[:, ~block.fitted] = np.nan
+                    elif len(self.held) * raw.r.nbytes < HELD_BYTES:
+                        self.held[block.days[0]] = raw
                     self.cache.put(key, entry := {"sums": self.pipeline.products(raw, factors)})
                 products += entry["sums"]
         return regress(products)
 
     def _residuals(self, block: BarBlock, loading: Array) -> Raw:
         factors = self._factor_returns(block) if self.pipeline.parents.size else None
-        return self.pipeline.residuals(self._raw(block.bars, block), factors, loading)
+        raw = self.held.pop(block.days[0], None) or self._raw(block.bars, block)
+        return self.pipeline.residuals(raw, factors, loading)
 
     def _normalise(
         self, inputs: dict[int, list[str]], loading: Array

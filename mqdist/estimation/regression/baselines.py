@@ -40,33 +40,35 @@ def quarter_sums(design: Array, present: Array, minutes: float, masks: Array, su
 
 
 @compiled
-def _contrast(first: float, second: float, n_first: float, n_second: float) -> float:
-    product = n_first * n_second
-    if not product > 0:
-        return 0.0
-    return (first * n_second - second * n_first) / np.sqrt(product * (n_first + n_second))
+def _contrast(first: float, second: float) -> tuple[float, float]:
+    """The factors of two parts' sums in their contrast, from the parts' weights."""
+    if not first * second > 0:
+        return 0.0, 0.0
+    scale = 1 / np.sqrt(first * second * (first + second))
+    return second * scale, first * scale
 
 
 @compiled
 def contrasts(quarters: Array, vectors: Array) -> None:
     """From `quarter_sums` by day, write the vectors of SHARES as (vector, row, day)."""
-    weights = np.empty((4, QUARTERS))
+    one, zero = np.float64(1), np.float64(0)
     for day in range(len(quarters)):
-        n = quarters[day, 0]
-        early, late = np.float64(n[0] + n[1]), np.float64(n[2] + n[3])
-        for q in range(QUARTERS):
-            weights[0, q] = 1 / np.sqrt(early + late) if early + late > 0 else 0.0
-            weights[1, q] = _contrast(1.0 * (q < 2), 1.0 * (q >= 2), early, late)
-            for half in range(2):
-                a, b = 2 * half, 2 * half + 1
-                weights[2 + half, q] = _contrast(
-                    1.0 * (q == a), 1.0 * (q == b), np.float64(n[a]), np.float64(n[b])
-                )
-        for v in range(len(vectors)):
-            w0, w1, w2, w3 = weights[v, 0], weights[v, 1], weights[v, 2], weights[v, 3]
-            for row in range(vectors.shape[1]):
-                s = quarters[day, row]
-                vectors[v, row, day] = w0 * s[0] + w1 * s[1] + w2 * s[2] + w3 * s[3]
+        sums = quarters[day]
+        n0, n1, n2, n3 = zero + sums[0, 0], zero + sums[0, 1], zero + sums[0, 2], zero + sums[0, 3]
+        whole = one / np.sqrt(n0 + n1 + n2 + n3) if n0 + n1 + n2 + n3 > 0 else zero
+        early, late = _contrast(n0 + n1, n2 + n3)
+        (w0, w1), (w2, w3) = _contrast(n0, n1), _contrast(n2, n3)
+        for row in range(len(sums)):
+            a, b, c, d = (
+                zero + sums[row, 0],
+                zero + sums[row, 1],
+                zero + sums[row, 2],
+                zero + sums[row, 3],
+            )
+            vectors[0, row, day] = whole * (a + b + c + d)
+            vectors[1, row, day] = early * (a + b) - late * (c + d)
+            vectors[2, row, day] = w0 * a - w1 * b
+            vectors[3, row, day] = w2 * c - w3 * d
 
 
 @compiled

@@ -131,10 +131,14 @@ def _blur(values: Array, taps: Array, padded: Array, out: Array) -> None:
     inner = padded[margin:]
     for t in range(len(out)):
         inner[t], out[t] = values[t], 0
-    for n in range(len(taps)):
-        tap, shifted = taps[n], padded[margin - len(taps) // 2 + n :]
+    half, middle = len(taps) // 2, np.float32(0.5) * taps[len(taps) // 2]
+    for n in range(0, half + 1, 2):  # the taps are symmetric, and two pairs share a pass
+        near, far = taps[half + n] if n else middle, taps[half + n + 1] if n < half else taps[0] * 0
+        a, b = padded[margin - n :], padded[margin + n :]
+        c, d = padded[margin - n - 1 :], padded[margin + n + 1 :]
+        near, far = np.float32(near), np.float32(far)
         for t in range(len(out)):
-            out[t] += tap * shifted[t]
+            out[t] += near * (a[t] + b[t]) + far * (c[t] + d[t])
 
 
 @compiled
@@ -145,8 +149,8 @@ def _denoise(logs: Array, noise: Array, broad: Array, narrow: Array, period: int
     """
     minutes, zero, errors = logs.shape[1], np.float32(0), np.float32(SPIKE_ERRORS**2)
     padded, work = (
-        np.zeros(minutes + len(broad) - 1, np.float32),
-        np.zeros((6, minutes), np.float32),
+        np.zeros(minutes + len(broad) + 1, np.float32),
+        np.zeros((9, minutes), np.float32),
     )
     seen, rest, curve, bend, wide, near = work[0], work[1], work[2], work[3], work[4], work[5]
     gain = zero
@@ -166,7 +170,7 @@ def _denoise(logs: Array, noise: Array, broad: Array, narrow: Array, period: int
         for t in range(minutes):
             curve[t] = curve[t] / wide[t] if wide[t] > 0 else zero
         if period > 1:
-            _add_periodic(x, variance, period, curve)
+            _add_periodic(x, variance, period, curve, work[6], work[7], work[8])
         for t in range(minutes):
             bend[t] = seen[t] * (x[t] - curve[t])
         _without_spikes(bend, rest)
@@ -186,17 +190,30 @@ def _without_spikes(values: Array, out: Array) -> None:
 
 
 @compiled
-def _add_periodic(x: Array, variance: Array, period: int, curve: Array) -> None:
-    bound, one = np.float32(0.5), np.float32(1)  # or one release would lift its whole phase
-    for phase in range(period):
-        total = noise = count = np.float32(0)
-        for t in range(phase, len(x), period):
-            if variance[t] < np.inf:
-                total += max(min(x[t] - curve[t], bound), -bound)
-                noise, count = noise + variance[t], count + one
-        if count > 0:
-            for t in range(phase, len(x), period):
-                curve[t] += _beyond(total, noise) / count
+def _add_periodic(
+    x: Array, variance: Array, period: int, curve: Array, total: Array, noise: Array, count: Array
+) -> None:
+    """The last three arguments are scratch space."""
+    bound, zero = np.float32(0.5), np.float32(0)  # or one release would lift its whole phase
+    for t in range(len(x)):
+        known = variance[t] < np.inf
+        total[t] = max(min(x[t] - curve[t], bound), -bound) if known else zero
+        noise[t], count[t] = variance[t] if known else zero, np.float32(known)
+    left = len(x)
+    while left > period:  # fold the later half onto the earlier, by whole periods
+        half = (left + 2 * period - 1) // (2 * period) * period
+        more, more_noise, more_count = total[half:], noise[half:], count[half:]
+        for t in range(left - half):
+            total[t] += more[t]
+            noise[t] += more_noise[t]
+            count[t] += more_count[t]
+        left = half
+    for t in range(period):
+        total[t] = _beyond(total[t], noise[t]) / max(count[t], np.float32(1))
+    for start in range(0, len(x), period):
+        part = curve[start:]
+        for t in range(min(period, len(x) - start)):
+            part[t] += total[t]
 
 
 @compiled
