@@ -74,7 +74,12 @@ def test_common_volatility_explains_the_covariance_feedback_of_a_shared_level(nu
 
 
 def test_neither_direction_is_stronger_between_twins(nulls):
-    equal = (k.assign(phi_within_sum=k["phi_within_sum"] + 0.5) for k in nulls)
+    equal = (
+        k.assign(
+            phi_within_sum=k["phi_within_sum"] + 0.5 * k["mean_square_self"] / k["mean_square"]
+        )
+        for k in nulls
+    )
     pairs = pd.concat(k.mq.directions() for k in equal)
     assert 0.75 < np.sqrt(np.mean((pairs["difference"] / pairs["se"]) ** 2)) < 1.25
 

@@ -202,5 +202,5 @@ def test_a_whole_run_on_blas_gives_the_same_kernels(fresh, last_night):
     with started(command, variables={"MQDIST_SIMD": 0}) as driver:
         assert finished(driver) == (0, "False\n", "")
     found, expected = fresh.kernels(), last_night.kernels()
-    for name in ("phi", "L", "K"):
+    for name in ("phi", "leverage", "K"):
         assert (abs(found[name] - expected[name]) <= 0.01 * expected[f"{name}_se"]).all()

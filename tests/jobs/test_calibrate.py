@@ -8,6 +8,7 @@ import xarray as xr
 
 import mqdist
 from mqdist import InputError, Process
+from mqdist.schema.version import STORE_FORMAT
 from tests.stores import SESSION, bars_with, catalog, simulated_bars
 from tests.support import decaying
 
@@ -41,7 +42,7 @@ def test_a_run_opens_with_plain_xarray_and_records_its_origin(tmp_path, client):
     np.testing.assert_array_equal(plain["K"].sel(target="EUR/USD"), kernels["K"][1])
     assert plain["sector"].values.tolist() == ["", "FX"] and "sector" in plain.coords
     assert (kernels["status"] == "ok").all() and (kernels["days"] == 30).all()
-    assert plain.attrs["format_version"] == 1 and plain.attrs["last_day"] == "2013-02-26"
+    assert plain.attrs["format_version"] == STORE_FORMAT and plain.attrs["last_day"] == "2013-02-26"
     assert json.loads(plain.attrs["settings"])["prepare"]["window"] == 10
     assert kernels.where(kernels["status"] == "ok")["phi"].notnull().all()
     # `k` and `K` share a folder where file names ignore case.

@@ -28,7 +28,9 @@ def run(folder, client, name, *edits):
 
 
 def test_indices(tmp_path, client, capsys):
-    kernels, _ = run(tmp_path, client, "nse-indices")
+    # The reference values below were made with the paper's seasonality, and without a cap.
+    as_reference = "[model]", '[prepare]\nseasonality = "paper"\n[model]\ncap = inf'
+    kernels, _ = run(tmp_path, client, "nse-indices", as_reference)
     broken = [line for line in capsys.readouterr().err.splitlines() if "Feed error" in line]
     assert ["BANKNIFTY on 2015-03-30" in broken[0], "BANKNIFTY on 2015-06-24" in broken[1]] == [
         True

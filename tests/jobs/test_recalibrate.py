@@ -86,13 +86,18 @@ def test_one_day_recomputes_one_block_and_ten_stay_near_a_full_refit(tmp_path, c
 
 
 def test_constants_are_refitted_on_drift_and_on_a_changed_setting(tmp_path, client, bars):
-    path = catalog(tmp_path, bars.isel(asset=[0, 3], day=slice(880)))
+    # The paper's profile is the constant that one wild bar can move.
+    path = catalog(
+        tmp_path, bars.isel(asset=[0, 3], day=slice(880)), prepare={"seasonality": "paper"}
+    )
     calibrated(path, client)
     wild = bars.isel(asset=[0, 3], day=[880]).copy(deep=True)
     wild["high"][1, 0, 30] *= 1.05
     add(path, wild)
     assert calibrated(path, client)[1].refitted == ["D"]
-    assert calibrated(catalog(tmp_path, prepare={"max_gap": 3}), client)[1].refitted == ["A", "D"]
+    assert calibrated(catalog(tmp_path, prepare={"seasonality": "paper", "max_gap": 3}), client)[
+        1
+    ].refitted == ["A", "D"]
 
 
 def test_nothing_new_returns_the_same_run(tmp_path, client, bars):

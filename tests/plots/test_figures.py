@@ -96,17 +96,18 @@ def test_a_rank_one_D_lies_on_its_fit(paper, a):
     np.testing.assert_allclose(curves(ax), [expected, expected], rtol=1e-6)
 
 
-def test_the_heat_map_colours_exactly_the_links(pairs):
+@pytest.mark.parametrize(("within", "stem"), [(True, "phi_within"), (False, "phi")])
+def test_the_heat_map_colours_exactly_the_links(pairs, within, stem):
     kernels = pairs.copy(deep=True)
-    kernels["phi_p"][:3, :3] = [[0, 0.001, 0.5], [0.5, 0, 0.04], [0.002, 0.5, 0]]
-    shown = plots.heat_map(kernels).axes[0].images[-1].get_array()
+    kernels[f"{stem}_p"][:3, :3] = [[0, 0.001, 0.5], [0.5, 0, 0.04], [0.002, 0.5, 0]]
+    shown = plots.heat_map(kernels, within=within).axes[0].images[-1].get_array()
     assert np.argwhere(~shown.mask).tolist() == [[0, 1], [2, 0]]  # 0.04 fails once corrected
-    np.testing.assert_array_equal(shown.compressed(), pairs["phi_sum"].values[[0, 2], [1, 0]])
+    np.testing.assert_array_equal(shown.compressed(), pairs[f"{stem}_sum"].values[[0, 2], [1, 0]])
     assert plots.heat_map(kernels, fdr=1).axes[0].images[-1].get_array().count() == 6
 
 
 def test_a_heat_map_without_tests_says_so(pairs):
-    figure = plots.heat_map(pairs.assign(phi_p=np.nan * pairs["phi_p"]))
+    figure = plots.heat_map(pairs.assign(phi_within_p=np.nan * pairs["phi_p"]))
     assert figure.axes[0].images[-1].get_array().count() == 6
     assert "Not tested" in figure.get_supxlabel()
 

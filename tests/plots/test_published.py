@@ -89,7 +89,11 @@ def test_findings_come_first_and_quote_the_run(html, folder):
     sections = [given["id"] for tag, given in page.tags if tag == "h2"]
     assert sections == ["findings", "quality", "failures", "settings"]
     cell = mqdist.open_kernels(folder / "store").sel(target="B", source=MARKUP)
-    assert f"from {MARKUP} on B: {cell['phi_sum']:.3f} ± {cell['phi_sum_se']:.3f}" in page.text
+    within, pooled = (
+        f"{cell[n]:.3f} ± {cell[f'{n}_se']:.3f}" for n in ("phi_within_sum", "phi_sum")
+    )
+    assert f"from {MARKUP} on B: {within}" in page.text
+    assert ["Hawkes", MARKUP, "B", within, pooled] in [row[:5] for row in page.rows]
     assert "significant for 2 of 2 assets" in page.text
     assert "Since the run of 2013-02-15" in page.text
     assert "Zumbach" not in page.text + "".join(page.pictures)  # it is not in the model
@@ -116,7 +120,8 @@ def test_a_large_universe_is_summarised(tmp_path, client, model):
     catalog = publish(tmp_path, assets, f'terms = ["hawkes"]\n{model}')
     links = mqdist.calibrate(catalog, client=client).mq.links(top=None)
     page = Page(report_page(Location.of(tmp_path / "store"), None))
-    assert page.pictures[:-1] == ["Hawkes feedback Σφ", "Hawkes kernel φ across assets"]
+    assert page.pictures[:2] == ["Hawkes feedback Σφ", "Hawkes kernel φ across assets"]
+    assert ("Spillovers after all feedback" in page.pictures) == ("factor" in model)
     assert ["S0", str((links["source"] == "S0").sum())] in page.rows
     assert "of 13 assets" in page.text and "4 more rows" in page.text
     assert (["S1", "itself"] in [row[:2] for row in page.rows]) == ("sectors" in model)

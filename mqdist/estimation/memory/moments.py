@@ -124,7 +124,7 @@ def _accumulate(
     if scalars[DAYS] > 1 and scalars[MINUTES] > unknowns:
         scalars[FREEDOM] = (scalars[DAYS] - 1) * (1 - unknowns / scalars[MINUTES])
         residual = np.empty(len(design), np.float32)
-        local_fit(sums[:size], unknowns, np.int64(0), residual)
+        local_fit(sums[:size], unknowns, np.int64(0), unknowns, residual)
         daily_scores(daily, residual, scores)
         gram_of(scores, daily[0], bank, slots[:0], len(daily))
         for n in range(size):

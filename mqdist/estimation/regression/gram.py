@@ -21,7 +21,7 @@ from mqdist.estimation.regression.features import (
     pilot_weights,
     shared_minutes,
 )
-from mqdist.estimation.regression.scores import daily_scores, local_fit
+from mqdist.estimation.regression.scores import centre, daily_scores, local_fit
 from mqdist.estimation.regression.scoring import PILOT, reweigh
 from mqdist.estimation.regression.simd import LANES, TILE, gram_tile, prefetch
 from mqdist.model.compiled import compiled
@@ -87,7 +87,8 @@ def accumulate(
         scalars[DAYS] += 1
     if scalars[DAYS] > 1 and scalars[MINUTES] > unknowns:
         scalars[FREEDOM] = (scalars[DAYS] - 1) * (1 - unknowns / scalars[MINUTES])
-    _over_days(daily, quarters, unknowns, scalars[FREEDOM] > 0, scores, sums, bank, slots[:0])
+    own, scored = 1 + len(filters.factors), scalars[FREEDOM] > 0
+    _over_days(daily, quarters, unknowns, own, scored, scores, sums, bank, slots[:0])
 
 
 @compiled
@@ -112,6 +113,7 @@ def _over_days(
     daily: Array,
     quarters: Array,
     unknowns: int,
+    own: int,
     scored: bool,
     scores: Array,
     sums: Array,
@@ -134,10 +136,13 @@ def _over_days(
                     between[n] += share * packed[n]
                     system[n] -= share * packed[n]
         if scored:
-            local_fit(system, unknowns, within, residual)
+            # Within days, a few days hold much of what is known of a source. Fitting the sources
+            # to a block would absorb those days' scores, and make the errors too small.
+            local_fit(system, unknowns, within, own if within else unknowns, residual)
             daily_scores(daily, residual, scores[within])
             if within:
                 remove_baselines(scores[within], vectors, residual)
+                centre(scores[within], vectors[0, 0])
             gram_of(scores[within], packed, bank, none, within)
             out = sums[(WITHIN_SCORES if within else SCORES) * size :]
             for n in range(size):

@@ -16,18 +16,18 @@ def _first_column(i: int) -> int:
 
 
 @compiled
-def local_fit(packed: Array, unknowns: int, first: int, residual: Array) -> None:
+def local_fit(packed: Array, response: int, first: int, unknowns: int, residual: Array) -> None:
     """Write the weights (−θ, 1) of the residual, for the θ that fits this block alone.
 
     Scores taken there need no second pass over the data, and stay valid when days are added.
-    Coefficients before `first` stay zero.
+    Only the coefficients from `first` up to `unknowns` are fitted, and the others stay zero.
     """
     # Column j of the Cholesky factor is row j here, so that the inner loops run along rows.
     size = unknowns + 1
     upper = np.zeros((size, size + LANES))
     for i in range(first, size):
-        start = _first_column(i)
-        for j in range(first, i + 1):
+        start = _first_column(i if i < unknowns else response)
+        for j in range(first, min(i + 1, unknowns)):
             upper[j, i] = packed[start + j // TILE * LANES + j % TILE]
     for j in range(first, unknowns):
         row, length = upper[j, j:], (size - j + LANES - 1) // LANES * LANES
@@ -51,7 +51,7 @@ def local_fit(packed: Array, unknowns: int, first: int, residual: Array) -> None
             value -= upper[i, n] * theta[n]
         theta[i] = value / upper[i, i]
     for i in range(len(residual)):
-        residual[i] = -theta[i] if i < unknowns else i == unknowns
+        residual[i] = -theta[i] if i < unknowns else i == response
 
 
 @compiled
@@ -80,3 +80,17 @@ def daily_scores(daily: Array, residual: Array, scores: Array) -> None:
                 for b in range(TILE):
                     value += across[block, a, b] + down[block, b, a]
                 scores[TILE * block + a, day] = value
+
+
+@compiled
+def centre(scores: Array, weights: Array) -> None:
+    """Take from scores (row, day) their mean over the days that have a weight."""
+    days, zero = np.float32(0), np.float32(0)
+    for weight in weights:
+        days += np.float32(weight > 0)
+    for row in scores:
+        total = zero
+        for day in range(len(row)):
+            total += row[day]
+        for day in range(len(row)):
+            row[day] -= total / days if weights[day] > 0 else zero
