@@ -34,7 +34,7 @@ def cost_of(scope: Scope) -> Cost:
     spans = planned_spans(scope).spans
     days, minutes = int(scope.fitted.sum()), scope.bars.session.bars
     summed = int(scope.fitted[scope.preparation.window :].sum())
-    return Cost(scope.layout, scope.preparation, days, summed, minutes, len(spans))
+    return Cost(scope.layout, scope.preparation, days, summed, minutes, len(spans)).measured()
 
 
 def publish(

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import ceil, prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -56,7 +56,7 @@ def planned_storage(layout: Layout, blocks: Sequence[int], budget: float) -> Sto
 
 @dataclass
 class Cost:
-    """Of a full run. Building it times the compiled code on a small sample, on this machine."""
+    """The time, memory and disk of a run that reuses nothing."""
 
     layout: Layout
     settings: Preparation
@@ -65,7 +65,8 @@ class Cost:
     minutes: int
     spans: int
 
-    def __post_init__(self) -> None:
+    def measured(self) -> Self:
+        """Time the compiled code on a small sample, on this machine, and fill in the figures."""
         layout, model = self.layout, self.layout.model
         patches = list(patches_of(layout, {}))
         largest = max((batch for patch in patches for batch in patch.batches), key=np.size)
@@ -96,6 +97,7 @@ class Cost:
         self.worker_bytes = (
             PROCESS_BYTES + features + SUMS_HELD * len(largest) * self._moments / passes
         )
+        return self
 
     def _time_preparation(self) -> float:
         """Seconds per asset and day. The factor layout goes through the bars twice."""
@@ -129,7 +131,7 @@ class Cost:
         return working / len(equations), solving / len(equations), total.passes
 
     def seconds(self, workers: int) -> float:
-        """The driver solves and writes while the workers sum, so the slower of the two counts."""
+        """The driver writes while the workers sum, so the slower of the two counts."""
         preparing = (
             self._preparing * len(self.layout.assets) * self.days / min(workers, self.groups)
         )

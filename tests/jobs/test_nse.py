@@ -61,8 +61,8 @@ def test_indices(tmp_path, client, capsys):
         tmp_path,
         client,
         "nse-indices",
-        ('method = "weighted"', 'method = "paper"\nsmooth = false'),
-        ("memory = true", ""),
+        ('method = "weighted"  #', 'method = "paper"\nsmooth = false  #'),
+        ("memory = true", "memory = false"),
     )
     np.testing.assert_allclose(
         paper["phi_self_sum"].values[[1, 0], [0, 1]], [0.82, 0.80], atol=0.03
