@@ -1,4 +1,4 @@
-"""Every pair of 323 assets over the whole history, and then one more day. It takes half an hour."""
+"""Every pair of 323 assets over the whole history, and then one more day."""
 
 from pathlib import Path
 
@@ -7,10 +7,10 @@ from benchmarks.measure import calibration, profile, table
 from benchmarks.universe import ASSETS, DATES, DAYS, catalog
 
 
-def main(folder: Path) -> None:
-    model, pairs = catalog(folder, "pairs", ASSETS), ASSETS * (ASSETS - 1) // 2
-    planned = cost(folder, DAYS)
-    full = calibration(model, WORKERS, until=DATES[-2].item())
+def main(folder: Path, days: int = DAYS) -> None:
+    model, pairs = catalog(folder, "pairs", ASSETS, days), ASSETS * (ASSETS - 1) // 2
+    planned = cost(folder, days)
+    full = calibration(model, WORKERS, until=DATES[days - 2].item())
     profile(full, pairs, "pair")
     night = calibration(model, WORKERS, full=False)
     profile(night, pairs, "pair")
@@ -18,7 +18,7 @@ def main(folder: Path) -> None:
     table(
         [f"{pairs:,} pairs", "s", "Tasks", "Worker, GB", "Driver, GB"],
         [
-            [f"{DAYS - 1:,} days", full.seconds, full.tasks, full.worker_gb, full.driver_gb],
+            [f"{days - 1:,} days", full.seconds, full.tasks, full.worker_gb, full.driver_gb],
             ["`mqdist plan`", *estimate, planned.driver_bytes(WORKERS) / 1e9],
             ["One more day", night.seconds, night.tasks, night.worker_gb, night.driver_gb],
         ],

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from mqdist.model.events.likelihood import Parameters, Target, Term, blank, targets
+from mqdist.model.events.likelihood import Excitation, Intensity, Parameters, blank, targets
 from mqdist.model.events.model import Events, Hawkes
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
@@ -110,7 +110,7 @@ def _warn_of_ties(stretches: Sequence[Events]) -> None:
         )
 
 
-def _limits(target: Target) -> tuple[Array, Array]:
+def _limits(target: Intensity) -> tuple[Array, Array]:
     mean_rate, terms = target.count / target.duration, len(target.terms)
     # A kernel that outlasts the longest stretch cannot be told from a drift in the baseline.
     slowest = 1 / max(events.duration for events in target.stretches)
@@ -119,7 +119,7 @@ def _limits(target: Target) -> tuple[Array, Array]:
     return np.array(lower), np.array(upper)
 
 
-def _maximise(target: Target) -> Array:
+def _maximise(target: Intensity) -> Array:
     mean_rate = target.count / target.duration
     vector = np.full(len(target.places), 0.5 / len(target.terms))
     vector[0] = mean_rate / 2
@@ -141,7 +141,7 @@ def _maximise(target: Target) -> Array:
     return second if second_value > value else best
 
 
-def _promising_rate(target: Target, term: Term, intensity: Array) -> float:
+def _promising_rate(target: Intensity, term: Excitation, intensity: Array) -> float:
     """Among rates a decade apart, the one at which a score test most favours adding the term."""
     lower, upper = _limits(target)
     slowest, fastest = max(lower[2], 100 / target.duration), upper[2] / 1e3
@@ -158,7 +158,7 @@ def _promising_rate(target: Target, term: Term, intensity: Array) -> float:
     return float(rates[np.argmax(scores)])
 
 
-def _climb(target: Target, start: Array) -> tuple[Array, float]:
+def _climb(target: Intensity, start: Array) -> tuple[Array, float]:
     """L-BFGS-B, in the logarithms of the rates and with the baseline as a share of all events."""
     mean_rate = target.count / target.duration
 
@@ -194,7 +194,7 @@ def _climb(target: Target, start: Array) -> tuple[Array, float]:
     return decode(point), poisson - lowest
 
 
-def _uncertainty(target: Target, vector: Array, gradient: Array) -> tuple[Array, float]:
+def _uncertainty(target: Intensity, vector: Array, gradient: Array) -> tuple[Array, float]:
     """The standard errors, and the length in standard errors of the Newton step that is left."""
     information = target.information(vector)
     lower, upper = _limits(target)

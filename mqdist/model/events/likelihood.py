@@ -22,7 +22,7 @@ Parameters = dict[str, Array]
 NO_SIGNS = np.empty(0)
 
 
-class Term(NamedTuple):
+class Excitation(NamedTuple):
     source: int
     trend: bool
 
@@ -31,10 +31,12 @@ class Term(NamedTuple):
         return ("n_Z", "omega") if self.trend else ("n_H", "beta")
 
 
-class Target:
+class Intensity:
     """One asset's part of the likelihood, over independent stretches of time."""
 
-    def __init__(self, stretches: Sequence[Events], asset: int, terms: Sequence[Term]) -> None:
+    def __init__(
+        self, stretches: Sequence[Events], asset: int, terms: Sequence[Excitation]
+    ) -> None:
         self.stretches, self.asset, self.terms = stretches, asset, terms
         self.count = sum(len(events.times[asset]) for events in stretches)
         self.duration = sum(events.duration for events in stretches)
@@ -50,7 +52,7 @@ class Target:
         for (name, at), value in zip(self.places, vector, strict=True):
             parameters[name][at] = value
 
-    def feedback(self, term: Term, rate: float, out: Array) -> Array:
+    def feedback(self, term: Excitation, rate: float, out: Array) -> Array:
         """Fill the rows of `out` with a term's feedback at the target's events, its slope in the
         rate and, if there is a third, its integral so far. Return the integrals of the first two.
         """
@@ -101,7 +103,7 @@ def _chain(vector: Array) -> Array:
 def _feedback(
     times: Array, signs: Array, rate: float, at: Array, end: float, out: Array, start: int
 ) -> tuple[float, float]:
-    """See `Target.feedback`. With X(t) = Σ mₖ exp(−rate (t − tₖ)) over tₖ < t:
+    """See `Intensity.feedback`. With X(t) = Σ mₖ exp(−rate (t − tₖ)) over tₖ < t:
 
     Hawkes, mₖ = 1:      the feedback is β X, and its integral N − X(T).
     Trend, mₖ the sign:  the feedback is 2ω X², and its integral Σ (1 + 2 mₖ X(tₖ)) − X(T)².
@@ -154,7 +156,7 @@ def _combine(rows: Array, vector: Array) -> tuple[Array, Array]:
     return intensity, sums
 
 
-def targets(events: Events | Sequence[Events], trend: bool) -> list[Target]:
+def targets(events: Events | Sequence[Events], trend: bool) -> list[Intensity]:
     stretches = list(events) if isinstance(events, list | tuple) else [events]
     checked = [stretch for stretch in stretches if isinstance(stretch, Events)]
     if not checked or len(checked) < len(stretches):
@@ -163,8 +165,8 @@ def targets(events: Events | Sequence[Events], trend: bool) -> list[Target]:
     if any(stretch.assets != assets for stretch in checked):
         raise InputError("Every stretch of events must hold the same assets.")
     kinds = (False, True) if trend else (False,)
-    terms = [Term(source, kind) for kind in kinds for source in range(assets)]
-    return [Target(checked, asset, terms) for asset in range(assets)]
+    terms = [Excitation(source, kind) for kind in kinds for source in range(assets)]
+    return [Intensity(checked, asset, terms) for asset in range(assets)]
 
 
 def blank(assets: int, fill: float) -> Parameters:
@@ -172,7 +174,7 @@ def blank(assets: int, fill: float) -> Parameters:
     return {"baseline": np.full(assets, fill), **matrices}
 
 
-def _targets_of(model: Hawkes, events: Events | Sequence[Events]) -> list[Target]:
+def _targets_of(model: Hawkes, events: Events | Sequence[Events]) -> list[Intensity]:
     if model.leverage.any():
         raise InputError(
             "The exact-time likelihood has no leverage term, because a floored intensity has no "

@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
     whole_variance: Array
 
 
-class Group(NamedTuple):
+class Cohort(NamedTuple):
     forecaster: Forecaster
     places: list[int]  # among the targets
     rows: Array  # (equation, member), among the series
@@ -47,7 +47,7 @@ class Universe:
         for name, target in targets.items():
             by_form[target.form].append(name)
         self.groups = [
-            Group(
+            Cohort(
                 Forecaster([targets[name] for name in names], span.edges),
                 [place[name] for name in names],
                 np.array([[row[m] for m in members_of(targets[name].system)] for name in names]),
