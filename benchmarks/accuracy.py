@@ -49,7 +49,7 @@ def rounding_error(series) -> float:
     r, basis, cell = (
         series["r"].values,
         Basis.shape_free(Model()),
-        mqdist.fit(series).isel(target=0, source=1),
+        mqdist.fit(series, cap=np.inf).isel(target=0, source=1),
     )
     theta = twins.weighted_fit(r, r[0] ** 2, basis)[0][columns_of([basis] * 2)[1].quadratic]
     return float(abs((cell["phi"] - theta @ basis.diagonal) / cell["phi_se"]).max())
