@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from mqdist.cli.terminal import MOST_ROWS, abridged, print_table
-from mqdist.results.effects import FDR, effects, judged, pools, strongest, why_pooled
+from mqdist.results.effects import FDR, distinct, effects, judged, pools, strongest, why_pooled
 from mqdist.schema.terms import HAWKES, TERMS
 
 
@@ -18,7 +18,7 @@ def with_error(value: float, error: float) -> str:
 
 def print_sums(kernels: xr.Dataset) -> None:
     pooled = why_pooled(kernels)
-    table = judged(effects(kernels), within=not pooled)
+    table = judged(distinct(effects(kernels)), within=not pooled)
     _print_own(kernels, table[table["effect"] == "own"])
     if len(cross := table[table["effect"] == "cross"]):
         _print_cross(cross, within=not pooled)
@@ -49,9 +49,6 @@ def _print(title: str, table: pd.DataFrame) -> None:
 
 
 def _print_own(kernels: xr.Dataset, rows: pd.DataFrame) -> None:
-    """Of each asset's fit alone, where it has one."""
-    rows = rows.iloc[np.argsort((rows["target"] != rows["source"]).to_numpy(), kind="stable")]
-    rows = rows.drop_duplicates(["target", "kind"])
     hawkes = rows[rows["kind"] == HAWKES.name]
     shown = strongest(hawkes, "value", MOST_ROWS)["target"]
     table = _by_kind(rows[rows["target"].isin(shown)], ["target"], starred=False)

@@ -36,6 +36,8 @@ class Pools:
         return {dim: np.array(names, object) for dim, names in labels.items()}
 
     def add(self, equations: Equations, estimate: Estimate) -> None:
+        if not self._pools:
+            return
         layout, fitted = self.layout, ~np.isnan(estimate["phi_sum"].sum(1))
         stock = layout.column[equations[:, 0]] < 0
         sectors = np.array([layout.sector_of.get(layout.assets[a]) for a in equations[:, 0]])

@@ -34,13 +34,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def distinct(sums: pd.DataFrame) -> pd.DataFrame:
-    """`mq.sums()` with one own effect for each asset: its fit alone, where it has one."""
-    own = sums[sums["effect"] == "own"]
-    own = own.iloc[np.argsort((own["target"] != own["source"]).to_numpy(), kind="stable")]
-    return pd.concat([own.drop_duplicates(["target", "kind"]), sums[sums["effect"] == "cross"]])
-
-
 def passed(sums: pd.DataFrame) -> pd.DataFrame:
     return sums[sums["q"] <= FDR]
 

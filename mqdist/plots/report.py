@@ -22,7 +22,7 @@ from mqdist.plots.grids import KERNELS, SUMS
 from mqdist.plots.heat import map_of
 from mqdist.plots.kernels import kernel_grid
 from mqdist.results.bars import open_quality
-from mqdist.results.effects import effects, judged, strongest, why_pooled
+from mqdist.results.effects import distinct, effects, judged, strongest, why_pooled
 from mqdist.results.failures import failures, left_out
 from mqdist.results.opening import open_run
 from mqdist.store.location import Location
@@ -42,7 +42,7 @@ def report_page(store: Location, run: str | None) -> str:
     chosen = runs.named(run)
     kernels = open_run(runs, chosen)
     settings = json.loads(kernels.attrs["settings"])
-    within, every = not why_pooled(kernels), findings.distinct(effects(kernels))
+    within, every = not why_pooled(kernels), distinct(effects(kernels))
     sums = judged(every, within)
     sentences = [*health.stopped_feeds(store, kernels), *findings.sentences(kernels, sums)]
     if earlier := [run for run in runs.lineage(chosen) if run.as_of < chosen.as_of]:

@@ -129,6 +129,13 @@ def adjusted(p: pd.Series) -> pd.Series:
     return (ranked * len(ranked) / np.arange(len(ranked), 0, -1)).cummin().reindex(p.index)
 
 
+def distinct(sums: pd.DataFrame) -> pd.DataFrame:
+    """`mq.sums()` with one own effect for each asset: its fit alone, where it has one."""
+    own = sums[sums["effect"] == "own"]
+    own = own.iloc[np.argsort((own["target"] != own["source"]).to_numpy(), kind="stable")]
+    return pd.concat([own.drop_duplicates(["target", "kind"]), sums[sums["effect"] == "cross"]])
+
+
 def judged(table: pd.DataFrame, within: bool) -> pd.DataFrame:
     """The table as findings quote it, with the `pooled` strength beside the `value` that is judged.
 
