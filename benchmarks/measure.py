@@ -95,6 +95,7 @@ def profile(run: Measured, count: int, unit: str) -> None:
         "Workers: moments": run.busy["moments"] + run.busy.get("stored-moments", 0.0),
         "Workers: merge": run.busy.get("merge", 0.0),
         "Workers: solve": run.busy.get("solve", 0.0),
+        "Workers: encode": run.busy.get("place", 0.0),
         "Driver: schedule and write": run.driver_cpu,
     }
     table(["Stage", "s", f"µs per {unit}"], [[n, s, 1e6 * s / count] for n, s in stages.items()])

@@ -4,7 +4,7 @@ import numpy as np
 
 from mqdist.estimation import likelihood, memory, paper, weighted
 from mqdist.estimation.method import Method
-from mqdist.model.contract import Equations, Estimate, Total
+from mqdist.model.contract import Equations, Pending, Total
 from mqdist.model.layout import Layout
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
@@ -22,11 +22,9 @@ def methods_of(model: Model) -> list[Method]:
     return [METHODS[model.method], *[memory.METHOD] * model.memory]
 
 
-def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
+def estimate(equations: Equations, total: Total, model: Model) -> Pending:
     found = METHODS[model.method].estimate(equations, total, model)
-    if model.memory:  # it shares the cells, so must leave out the same sources
-        found |= memory.estimate(equations, total, model, np.isfinite(found["phi_sum"]))
-    return found
+    return memory.estimate(equations, total, model, found) if model.memory else found
 
 
 def variables_of(model: Model) -> dict[str, Variable]:

@@ -12,7 +12,7 @@ from mqdist.estimation.regression.moments import Contribution, Moments, sums_siz
 from mqdist.estimation.regression.pools import Pooling
 from mqdist.estimation.regression.solve import Solution, solve
 from mqdist.estimation.regression.within import within_days
-from mqdist.model.contract import Equations, Estimate, Total
+from mqdist.model.contract import Equations, Estimate, Pending, Total
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
 from mqdist.schema.variables import CAP, KERNELS, WITHIN
@@ -21,7 +21,7 @@ from mqdist.schema.variables import CAP, KERNELS, WITHIN
 UNKNOWNS_AT_ONCE = 5000
 
 
-def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
+def estimate(equations: Equations, total: Total, model: Model) -> Pending:
     bases = (Basis.shape_free(model),) * equations.shape[1]
     contribution = pilot_contribution(equations, model, bases)
     return total.solved(contribution, partial(_solve_sums, contribution, bases, model.min_days))

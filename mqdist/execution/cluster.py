@@ -122,7 +122,7 @@ def _embedded(workers: int | None, processes: bool) -> Iterator[Any]:
                 memory_limit=worker_bytes if processes else None,
             )
             stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+        yield stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
 
 
 @contextmanager

@@ -44,6 +44,14 @@ class Crew:
     def __exit__(self, *error: Any) -> None:
         self._stack.__exit__(*error)
 
+    def has_spare_core(self) -> bool:
+        """Whether the work runs on this machine, which may start processes and has two cores."""
+        elsewhere = self._client is not None or self._external()
+        return self._processes and not elsewhere and min(_cores(), self._workers or 2) > 1
+
+    def _external(self) -> str | None:
+        return chosen_scheduler(self._client, self._scheduler, self._workers)
+
     def for_reading(self, file_bytes: float) -> Threads | Watched:
         return self._pool(small=file_bytes <= SMALL_FILE_BYTES)
 
@@ -59,7 +67,7 @@ class Crew:
     def _pool(self, *, small: bool) -> Threads | Watched:
         if self._cluster is not None:
             return self._cluster
-        scheduler = chosen_scheduler(self._client, self._scheduler, self._workers)
+        scheduler = self._external()
         if self._client is None and not scheduler:
             if small and self._workers is None:
                 return self._threads(min(_cores(), MOST_SMALL_THREADS))

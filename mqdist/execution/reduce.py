@@ -6,11 +6,10 @@ from functools import partial
 from itertools import groupby
 from typing import Any, Protocol
 
-import dask
 import numpy as np
 
-from mqdist.execution.tasks import task
-from mqdist.model.contract import Block, Equations, Estimate
+from mqdist.execution.tasks import computed, task
+from mqdist.model.contract import Block, Equations, Estimate, Pending
 from mqdist.schema.arrays import Array
 from mqdist.store.cache import Cache
 from mqdist.store.digest import digest
@@ -85,13 +84,19 @@ class Reduction:
         lead_in: bool = False,
         name: str = "",
     ) -> Array:
-        return self._compute(self._total(_Sums(self, contribution, lead_in, name), keep))
+        last = self._total(_Sums(self, contribution, lead_in, name), keep)
+        return computed(last, self.scheduler)
 
-    def solved(self, contribution: Contribution, solve: Callable[[Array], Estimate]) -> Estimate:
-        return self._compute(task("solve", solve, self._total(_Sums(self, contribution), True)))
-
-    def _compute(self, last: Any) -> Any:
-        return dask.compute(last, scheduler=self.scheduler, optimize_graph=False)[0]
+    def solved(
+        self,
+        contribution: Contribution,
+        solve: Callable[..., Estimate],
+        *given: Pending,
+        lead_in: bool = False,
+        name: str = "",
+    ) -> Pending:
+        total = self._total(_Sums(self, contribution, lead_in, name), keep=True)
+        return task("solve", solve, total, *given)
 
     def _total(self, sums: "_Sums", keep: bool) -> Any:
         stored = self.stored if keep else None

@@ -34,6 +34,21 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     )
 
 
+def computed(last: Any, scheduler: Any) -> Any:
+    import dask
+
+    return dask.compute(last, scheduler=scheduler, optimize_graph=False)[0]
+
+
+def after(name: str, function: Callable[..., Result], given: list[Any], scheduler: Any) -> Result:
+    """Call `function` on what is `given`: where those are tasks, as one more task beside them."""
+    import dask
+
+    if any(map(dask.is_dask_collection, given)):
+        return computed(task(name, function, *given), scheduler)
+    return function(*given)
+
+
 def _admitted(wanted: str, function: Callable[..., Result], *arguments: Any) -> Result:
     admit(wanted)
     return function(*arguments)

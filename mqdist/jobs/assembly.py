@@ -1,10 +1,11 @@
-"""The driver: for each patch, have Dask sum the moments, then solve and write it.
+"""The driver: for each patch, have Dask sum the moments, and write what is solved from them.
 
 `fit` and `calibrate` differ only in where their series come from and where their arrays go.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,18 +18,21 @@ from mqdist.estimation.patches import Patch, patch_shape, patches_of
 from mqdist.estimation.pooling import Pools
 from mqdist.execution.reduce import Reduction, Series, Stored
 from mqdist.execution.sizing import within_memory
-from mqdist.execution.tasks import in_threads
-from mqdist.model.contract import Equations, Estimate
+from mqdist.execution.tasks import after, in_threads
+from mqdist.model.contract import Equations, Estimate, Pending
 from mqdist.model.layout import Layout
-from mqdist.results.cubes import GRID, Cubes, cube_variables
+from mqdist.results.cubes import GRID, Cubes, Placed, Placing, cube_variables
 from mqdist.results.labels import coordinates
 from mqdist.schema.arrays import Array
 from mqdist.schema.progress import Progress, silent
 from mqdist.store.cubes import ArraySpec
 
 # Makes the arrays that are described, as anything that takes `array[region] = values`.
+# One that has an `encoder(region, values)` also takes its result in place of the values.
 Create = Callable[[dict[str, ArraySpec]], Mapping[str, Any]]
 FOR_POOLS = ("phi_sum", "pool_sums", "pool_scores")
+# For each batch, what stability and the pools need once every patch is solved.
+Kept = list[tuple[Feedback, Estimate]]
 
 
 @dataclass(frozen=True)
@@ -49,16 +53,18 @@ class Assembly:
         axes = axes_of(layout.model, self.series.minutes)
         labelled = labelled.assign_coords(axes | pools.axes)
         sinks = create(_specs(layout, pools, labelled))
-        cubes = Cubes(layout, self.series.failed, self.series.scale, axes, sinks)
+        encoders = {name: sink.encoder for name, sink in sinks.items() if hasattr(sink, "encoder")}
+        placing = Placing(layout, self.series.scale, axes, encoders)
+        cubes = Cubes(layout, self.series.failed, sinks)
 
-        def solve(patch: Patch) -> list[tuple[Feedback, Estimate]]:
+        def solve(patch: Patch) -> Kept:
             patch = Patch([part for b in patch.batches for part in self._parts(b)], patch.regions)
             estimates = [self._estimate(equations) for equations in patch.batches]
-            cubes.write(patch, estimates)
-            return [
-                (Feedback.of(equations, found), {k: found[k] for k in FOR_POOLS if k in found})
-                for equations, found in zip(patch.batches, estimates, strict=True)
-            ]
+            placed, kept = after(
+                "place", partial(_place, placing, patch), estimates, self.scheduler
+            )
+            cubes.write(placed)
+            return kept
 
         batches, patches = [], list(patches_of(layout, self.series.failed))
         with threadpool_limits(1):
@@ -81,11 +87,19 @@ class Assembly:
         size = moment_bytes(model, equations.shape[1])
         return [piece for part in parts for piece in within_memory(part, size, self.scheduler)]
 
-    def _estimate(self, equations: Equations) -> Estimate:
+    def _estimate(self, equations: Equations) -> Pending:
         assets, local = np.unique(equations, return_inverse=True)
         local, how = local.reshape(equations.shape), (self.stored, self.scheduler, self.pairwise)
         total = Reduction(self.series, assets.tolist(), local, self.spans, *how)
         return estimate(local, total, self.layout.model)
+
+
+def _place(placing: Placing, patch: Patch, *estimates: Estimate) -> tuple[Placed, Kept]:
+    kept = [
+        (Feedback.of(equations, found), {k: found[k] for k in FOR_POOLS if k in found})
+        for equations, found in zip(patch.batches, estimates, strict=True)
+    ]
+    return placing(patch, estimates), kept
 
 
 def _specs(layout: Layout, pools: Pools, labelled: xr.Dataset) -> dict[str, ArraySpec]:

@@ -75,11 +75,12 @@ class Cost:
         with threadpool_limits(1):
             self._preparing = min(self._time_preparation() for _ in range(2))
             sample = largest[: 2 if model.method == "paper" else 64]
-            self._summing, self._solving, passes = min(self._time_fit(sample) for _ in range(2))
+            timed = min(self._time_fit(sample) for _ in range(2))
+        self._summing, self._solving, passes, solves = timed
         batches = sum(len(patch.batches) for patch in patches)
-        self.tasks = self.groups + batches * passes * (
-            self.spans + ceil((self.spans - 1) / (FAN_IN - 1))
-        )
+        per_pass = self.spans + ceil((self.spans - 1) / (FAN_IN - 1))
+        placing = self.patches if solves else 0
+        self.tasks = self.groups + batches * (passes * per_pass + solves) + placing
 
         cell = sum(
             np.dtype(v.dtype).itemsize
@@ -91,12 +92,11 @@ class Cost:
         )
         series = 1 if self.settings.variance == "squared" else 2
         self.series_bytes = 4 * series * len(layout.assets) * self.days * self.minutes
-        self._moments = moment_bytes(model, largest.shape[1]) * passes
-        self._patch = len(largest) * (self._moments / passes + self.run_bytes / self.equations)
+        sums, fetches = moment_bytes(model, largest.shape[1]), passes - solves
+        self._fetched = sums * fetches * self.equations  # what the driver solves itself
+        self._patch = len(largest) * (sums * bool(fetches) + self.run_bytes / self.equations)
         features = 150 * SAMPLE_DAYS * self.minutes * len(np.unique(largest))
-        self.worker_bytes = (
-            PROCESS_BYTES + features + SUMS_HELD * len(largest) * self._moments / passes
-        )
+        self.worker_bytes = PROCESS_BYTES + features + SUMS_HELD * len(largest) * sums
         return self
 
     def _time_preparation(self) -> float:
@@ -114,8 +114,8 @@ class Cost:
         each = (time.perf_counter() - start) / GROUP_ASSETS / SAMPLE_DAYS + reading
         return each * (1 + (self.layout.model.layout == "factor"))
 
-    def _time_fit(self, equations: Array) -> tuple[float, float, int]:
-        """Seconds per equation on the workers and on the driver, and the passes over the days."""
+    def _time_fit(self, equations: Array) -> tuple[float, float, int, int]:
+        """Seconds per equation on the workers and on the driver, and the `_TimedTotal`'s counts."""
         assets, local = np.unique(equations, return_inverse=True)
         r = np.random.default_rng(0).standard_normal(
             (len(assets), SAMPLE_DAYS, self.minutes), np.float32
@@ -128,7 +128,7 @@ class Cost:
         estimate(local.reshape(equations.shape), total, model)
         solving = time.perf_counter() - start - total.seconds - total.solving
         working = total.seconds * self.summed_days / SAMPLE_DAYS + total.solving
-        return working / len(equations), solving / len(equations), total.passes
+        return working / len(equations), solving / len(equations), total.passes, total.solves
 
     def seconds(self, workers: int) -> float:
         """The driver writes while the workers sum, so the slower of the two counts."""
@@ -136,8 +136,8 @@ class Cost:
             self._preparing * len(self.layout.assets) * self.days / min(workers, self.groups)
         )
         busy = min(workers, min(self.patches, patches_in_flight(workers)) * self.spans)
-        summing = self._summing * self.equations / busy
-        moving = (self.run_bytes + self._moments * self.equations) / BYTES_PER_SECOND
+        summing = (self._summing * self.equations + self.run_bytes / BYTES_PER_SECOND) / busy
+        moving = (self.run_bytes + self._fetched) / BYTES_PER_SECOND
         driver = self._solving * self.equations + moving + TASK_SECONDS * self.tasks
         return preparing + max(summing, driver) + min(summing, driver) / self.patches
 
@@ -151,7 +151,8 @@ class _TimedTotal:
     pairwise: bool
     seconds: float = 0
     solving: float = 0
-    passes: int = 0
+    passes: int = 0  # over the days
+    solves: int = 0  # of those passes, how many a worker solves
 
     @property
     def squared(self) -> bool:
@@ -165,9 +166,14 @@ class _TimedTotal:
         return sums
 
     def solved(
-        self, contribution: Callable[[Block], Array], solve: Callable[[Array], Estimate]
+        self,
+        contribution: Callable[[Block], Array],
+        solve: Callable[..., Estimate],
+        *given: Estimate,
+        **_: Any,
     ) -> Estimate:
         sums, start = self(contribution), time.perf_counter()
-        found = solve(sums)
+        found = solve(sums, *given)
         self.solving += time.perf_counter() - start
+        self.solves += 1
         return found

@@ -193,6 +193,7 @@ class Job:
     processes: bool = False
     progress: Progress = silent
     work: Work = field(default_factory=Work)
+    _compiling: bool = field(default=False, init=False)
 
     @cached_property
     def store(self) -> Location:
@@ -211,6 +212,13 @@ class Job:
         where = self.client, self.scheduler, self.workers
         return self._stack.enter_context(Crew(self.store, *where, processes=self.processes))
 
+    def _compile_ahead(self) -> None:
+        if not self._compiling and self._crew.has_spare_core():
+            from mqdist.jobs.head_start import head_start
+
+            self._stack.enter_context(head_start(self.catalog.model))
+        self._compiling = True
+
     def ingest(
         self, *, full: bool = False, until: date | None = None, to_calibrate: bool = False
     ) -> IngestReport | None:
@@ -220,6 +228,8 @@ class Job:
             raise InputError('The catalog has no source. Add [[source]] with files = "PATTERN".')
         if (size := unread_bytes(*inputs, path, full)) is None:
             return None
+        if to_calibrate:
+            self._compile_ahead()
         from mqdist.ingestion.load.sources import ingest
 
         def accept(bars: BarStore) -> None:
@@ -304,5 +314,6 @@ class Job:
     def _pool(self, scope: Scope, runs: int = 1) -> Any:
         scope.check_size()
         with self.work.timed("start-up"):
+            self._compile_ahead()
             minutes = runs * len(scope.days) * scope.bars.session.bars
             return self._crew.for_fitting(scope.layout, minutes)

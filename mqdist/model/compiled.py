@@ -34,6 +34,11 @@ def compiled_in_order(function: Callable[..., Any]) -> Any:
     return _loop(function)
 
 
+def never_compiled(loop: Any) -> bool:
+    """Whether another process would save this one time by compiling the loop."""
+    return isinstance(loop, _Loop) and loop._cache.awaits_storing()
+
+
 def _loop(function: Callable[..., Any], **options: Any) -> Any:
     if config.DISABLE_JIT:
         return function

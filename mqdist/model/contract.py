@@ -1,12 +1,12 @@
 """What every method of estimation takes and returns.
 
-A method is one function, `estimate(equations, total, model) -> Estimate`. It never sees the
+A method is one function, `estimate(equations, total, model) -> Pending`. It never sees the
 whole sample: it hands `total` a function of one block of days, and gets back the sum over blocks.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,8 @@ Equations = NDArray[np.int64]
 
 # Arrays whose first axis is the equation, named as in `schema.variables`.
 Estimate = dict[str, Array]
+# An `Estimate`, or the task that will give it.
+Pending = Any
 
 OK = "ok"
 
@@ -64,9 +66,14 @@ class Total(Protocol):
     ) -> Array: ...
 
     def solved(
-        self, contribution: Callable[[Block], Array], solve: Callable[[Array], Estimate]
-    ) -> Estimate:
-        """`solve` of the kept total, run beside the sums so that one driver limits no cluster."""
+        self,
+        contribution: Callable[[Block], Array],
+        solve: Callable[..., Estimate],
+        *given: Pending,
+        lead_in: bool = False,
+        name: str = "",
+    ) -> Pending:
+        """`solve(kept total, *given)`, run beside the sums so that one driver limits no cluster."""
 
 
 def too_few_days(days: int, needed: int) -> str:

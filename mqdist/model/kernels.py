@@ -15,36 +15,34 @@ def rank_one(K: Array) -> Array:
     """The k, with Σk ≥ 0, whose k kᵀ is nearest to K off the diagonal. K is (..., lag, lag)."""
     lags = K.shape[-1]
     flat = np.ascontiguousarray(K, dtype=np.float64).reshape(-1, lags, lags)
-    return _rank_one(flat).reshape(K.shape[:-1])
+    fits = np.zeros(flat.shape[:2])
+    _rank_one(flat, np.empty((lags + 1, lags)), fits)
+    fits[fits.sum(1) < 0] *= -1
+    return fits.reshape(K.shape[:-1])
 
 
 @compiled
-def _rank_one(stack: Array) -> Array:
+def _rank_one(stack: Array, scratch: Array, fits: Array) -> None:
     lags = stack.shape[1]
-    fits = np.zeros((len(stack), lags))
+    off = scratch[:lags]
     for n in range(len(stack)):
-        off, k = stack[n].copy(), fits[n]
         largest = norm = 0.0
         for a in range(lags):
-            off[a, a] = 0.0
             for b in range(lags):
-                largest = max(largest, abs(off[a, b]))
-                norm += off[a, b] ** 2
+                off[a, b] = value = stack[n, a, b] if a != b else 0.0
+                largest = max(largest, abs(value))
+                norm += value**2
         if not np.isfinite(norm):
-            k[:] = np.nan
+            fits[n] = np.nan
         elif norm > 0:
-            _start(off, np.sqrt(norm), k)
-            _descend(off, np.sqrt(DIAGONAL_BOUND * largest), k)
-            if k.sum() < 0:
-                k *= -1
-    return fits
+            _start(off, np.sqrt(norm), scratch[lags], fits[n])
+            _descend(off, np.sqrt(DIAGONAL_BOUND * largest), fits[n])
 
 
 @compiled
-def _start(off: Array, norm: float, k: Array) -> None:
+def _start(off: Array, norm: float, image: Array, k: Array) -> None:
     """Power iteration, shifted so that it finds the largest eigenvalue whatever its sign."""
     lags = len(k)
-    image = np.empty(lags)
     for a in range(lags):
         k[a] = 1 / (a + 2)
     for _ in range(30):
@@ -57,14 +55,17 @@ def _start(off: Array, norm: float, k: Array) -> None:
             length += value**2
         for a in range(lags):
             k[a] = image[a] / np.sqrt(length)
-    k *= np.sqrt(max(np.sqrt(length) - norm, 1e-3 * norm))
+    for a in range(lags):
+        k[a] *= np.sqrt(max(np.sqrt(length) - norm, 1e-3 * norm))
 
 
 @compiled
 def _descend(off: Array, bound: float, k: Array) -> None:
     """Minimise exactly in one entry at a time, until nothing moves."""
     for _ in range(2000):
-        squares, moved = np.sum(k * k), 0.0
+        squares = moved = 0.0
+        for value in k:
+            squares += value**2
         for a in range(len(k)):
             pull = 0.0
             for b in range(len(k)):

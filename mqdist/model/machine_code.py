@@ -74,6 +74,14 @@ class MachineCode(NullCache):
     def _writable(self) -> Path | None:
         return next(filter(_is_writable, self._folders()), None)
 
+    def awaits_storing(self) -> bool:
+        """Whether this version of the function has no stored code yet, but could have."""
+        pattern = f"{self._version()}*.code"
+        with suppress(OSError):
+            stored = any(any(folder.glob(pattern)) for folder in self._folders())
+            return not stored and self._writable() is not None
+        return False
+
     @contextmanager
     def one_compiler(self, signature: Any) -> Iterator[None]:
         """Of the processes that need the same code, one compiles it and the others wait."""

@@ -1,8 +1,8 @@
 """Place solved equations in the (target, source) cubes, in the units of the series."""
 
-from collections.abc import Iterator, Mapping, MutableMapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.variables import STABILITY, Variable
 
 GRID = ("target", "source")
+Region = tuple[slice, slice]
 
 
 def cube_variables(layout: Layout) -> dict[str, Variable]:
@@ -38,50 +39,53 @@ def blank(variable: Variable, grid: tuple[int, ...], axes: Mapping[str, Array]) 
     return np.full(shape, np.nan if variable.dtype.startswith("float") else 0, variable.dtype)
 
 
-class Cubes:
-    """Variables with lags go to `sinks` a chunk at a time; the others gather in `matrices`."""
+class Placed(NamedTuple):
+    """What a patch adds to the cubes."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        failed: Mapping[int, str],
-        scale: Array,
-        axes: Mapping[str, Array],
-        sinks: Mapping[str, Any],
-    ) -> None:
-        self.layout, self.scale, self.sinks = layout, scale, sinks
-        self.axes = axes
-        grid = len(layout.assets), len(layout.sources)
-        self.matrices: MutableMapping[str, Array] = {
-            name: blank(variable, grid, {})
-            for name, variable in cube_variables(layout).items()
-            if not variable.dims
-        }
-        self.matrices["status"] = unfitted(layout, failed)
+    cells: list[tuple[Array, Array, dict[str, Array]]]  # targets, sources, variables without lags
+    chunks: list[tuple[str, Region, Any]]  # the others, as their sinks take them
 
-    def write(self, patch: Patch, estimates: list[Estimate]) -> None:
-        for rows, columns in patch.regions:
-            cells = []
-            for equations, estimate in zip(patch.batches, estimates, strict=True):
-                equation, member, target, source = found = np.array(
-                    cells_of(self.layout, equations)
+
+@dataclass(frozen=True)
+class Placing:
+    """Sorts estimates into cells and chunks. It can travel to the worker that has solved them."""
+
+    layout: Layout
+    scale: Array
+    axes: Mapping[str, Array]
+    encoders: Mapping[str, Callable[[Region, Array], Any]]
+
+    def __call__(self, patch: Patch, estimates: Sequence[Estimate]) -> Placed:
+        cells = [np.array(cells_of(self.layout, equations)) for equations in patch.batches]
+        batches = list(zip(patch.batches, estimates, cells, strict=True))
+        placed = Placed([(target, source, {}) for _, _, target, source in cells], [])
+        for published, name, variable, own in _published(self.layout):
+            values = [
+                self._values(equations, estimate, equation, member, name, variable, own)
+                for equations, estimate, (equation, member, _, _) in batches
+            ]
+            if not variable.dims:
+                for (_, _, found), each in zip(placed.cells, values, strict=True):
+                    found[published] = each
+                continue
+            for region in patch.regions:
+                chunk = self._chunk(variable, region, cells, values)
+                encode = self.encoders.get(published)
+                placed.chunks.append(
+                    (published, region, encode(region, chunk) if encode else chunk)
                 )
-                inside = (rows.start <= target) & (target < rows.stop)
-                inside &= (columns.start <= source) & (source < columns.stop)
-                cells.append((equations, estimate, found[:, inside]))
-            grid = rows.stop - rows.start, columns.stop - columns.start
-            for published, name, variable, own in _published(self.layout):
-                if variable.dims:
-                    chunk = blank(variable, grid, self.axes)
-                else:
-                    chunk = self.matrices[published][rows, columns]
-                for equations, estimate, (equation, member, target, source) in cells:
-                    values = self._values(
-                        equations, estimate, equation, member, name, variable, own
-                    )
-                    chunk[target - rows.start, source - columns.start] = values
-                if variable.dims:
-                    self.sinks[published][rows, columns] = chunk
+        return placed
+
+    def _chunk(
+        self, variable: Variable, region: Region, cells: list[Array], values: list[Array]
+    ) -> Array:
+        rows, columns = region
+        chunk = blank(variable, (rows.stop - rows.start, columns.stop - columns.start), self.axes)
+        for (_, _, target, source), each in zip(cells, values, strict=True):
+            inside = (rows.start <= target) & (target < rows.stop)
+            inside &= (columns.start <= source) & (source < columns.stop)
+            chunk[target[inside] - rows.start, source[inside] - columns.start] = each[inside]
+        return chunk
 
     def _values(
         self,
@@ -104,6 +108,27 @@ class Cubes:
             if not (factor == 1).all():
                 values = (values.T * factor).T
         return values
+
+
+class Cubes:
+    """Variables with lags go to `sinks` a chunk at a time; the others gather in `matrices`."""
+
+    def __init__(self, layout: Layout, failed: Mapping[int, str], sinks: Mapping[str, Any]) -> None:
+        self.layout, self.sinks = layout, sinks
+        grid = len(layout.assets), len(layout.sources)
+        self.matrices: MutableMapping[str, Array] = {
+            name: blank(variable, grid, {})
+            for name, variable in cube_variables(layout).items()
+            if not variable.dims
+        }
+        self.matrices["status"] = unfitted(layout, failed)
+
+    def write(self, placed: Placed) -> None:
+        for target, source, found in placed.cells:
+            for name, values in found.items():
+                self.matrices[name][target, source] = values
+        for name, region, chunk in placed.chunks:
+            self.sinks[name][region] = chunk
 
     def write_stability(self, equations: Equations, found: Estimate) -> None:
         equation, _, target, source = cells_of(self.layout, equations)

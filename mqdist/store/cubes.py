@@ -84,7 +84,8 @@ def create_cubes(
             attributes=spec.attributes,
         )
         held = np.dtype(object) if dtype is str else np.dtype(dtype).newbyteorder("<")
-        sinks[name] = _Sink(folder / name, array.shape, array.chunks, held, array.fill_value)
+        encoder = _Encoder(array.shape, array.chunks, held, array.fill_value)
+        sinks[name] = _Sink(folder / name, encoder)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(template)
@@ -93,33 +94,33 @@ def create_cubes(
     return sinks
 
 
-class _Sink(NamedTuple):
-    """An array that takes whole chunks, and encodes them in the caller's thread.
+class _Encoded(dict[str, Array]):
+    """The bytes of chunks by their keys, as arrays, which Dask sends without a copy."""
 
-    Zarr's own writer passes every chunk through one event loop. It also skips empty chunks, whereas
-    a reader must be able to take an absent one as damage.
-    """
 
-    place: Location
+class _Encoder(NamedTuple):
+    """Turns values into whole chunks. It needs no access to the store, so any worker may run it."""
+
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype[Any]
     fill: Any
 
-    def __setitem__(self, region: Any, values: Any) -> None:
+    def __call__(self, region: Any, values: Any) -> _Encoded:
         given = () if region is ... else np.index_exp[region]
         spans = [range(size)[part] for size, part in zip(self.shape, given, strict=False)]
         spans += map(range, self.shape[len(spans) :])
         for span, size, step in zip(spans, self.shape, self.chunks, strict=True):
             if span.step != 1 or span.start % step or (span.stop % step and span.stop != size):
-                raise ValueError(f"{region} does not cover whole chunks of {self.place}")
+                raise ValueError(f"{region} does not cover whole chunks of {self.chunks}")
         values = np.broadcast_to(np.asarray(values, self.dtype), [len(span) for span in spans])
-        steps = list(zip(spans, self.chunks, strict=True))
+        steps, chunks = list(zip(spans, self.chunks, strict=True)), _Encoded()
         for corner in product(*(range(0, len(span), step) for span, step in steps)):
             at = list(zip(corner, steps, strict=True))
             key = ".".join(["c", *(str((span.start + n) // step) for n, (span, step) in at)])
             part = values[(*(slice(n, n + step) for n, (_, step) in at), ...)]
-            (self.place / key).write(self._encoded(part))
+            chunks[key] = np.frombuffer(self._encoded(part), np.uint8)
+        return chunks
 
     def _encoded(self, part: Array) -> bytes:
         if part.shape != self.chunks:  # at the array's edge
@@ -129,6 +130,22 @@ class _Sink(NamedTuple):
         flat = part.ravel()
         content = VLenUTF8().encode(flat.copy()) if flat.dtype == object else flat.view(np.uint8)
         return sealed(Zstd(_LEVEL).encode(content))
+
+
+class _Sink(NamedTuple):
+    """An array that takes values for whole chunks, or what its `encoder` has made of them.
+
+    Zarr's own writer passes every chunk through one event loop. It also skips empty chunks, whereas
+    a reader must be able to take an absent one as damage.
+    """
+
+    place: Location
+    encoder: _Encoder
+
+    def __setitem__(self, region: Any, values: Any) -> None:
+        chunks = values if isinstance(values, _Encoded) else self.encoder(region, values)
+        for key, content in chunks.items():
+            (self.place / key).write(content.data)
 
 
 class CheckedStore(WrapperStore):

@@ -1,5 +1,7 @@
 """Chunks that are encoded directly read back through Zarr itself."""
 
+import pickle
+
 import numpy as np
 import pytest
 import zarr
@@ -19,8 +21,10 @@ def test_whole_chunks_and_edges_read_back(tmp_path, dtype):
         "one": ArraySpec((), (), (), dtype, {}),
     }
     sinks = create_cubes(Location.of(tmp_path), specs, {})
-    for region in np.s_[:4, :], np.s_[4:5, 0:3], np.s_[4:, 3:7]:
+    for region in np.s_[:4, :], np.s_[4:5, 0:3]:
         sinks["cube"][region] = values[region]
+    encoder, last = pickle.loads(pickle.dumps(sinks["cube"].encoder)), np.s_[4:, 3:7]
+    sinks["cube"][last] = pickle.loads(pickle.dumps(encoder(last, values[last])))  # on a worker
     sinks["one"][...] = values[1, 1, 1]
     stored = zarr.open_consolidated(tmp_path, mode="r")
     assert stored["cube"][...].tolist() == values.tolist()

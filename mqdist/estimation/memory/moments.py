@@ -103,10 +103,10 @@ def _accumulate(
     `before` has each slot's last returns of the block before.
     """
     unknowns, size, minutes = 1 + len(recipe), daily.shape[1], r.shape[1]
-    scalars, weight, product = sums[2 * size :], design[0], np.empty(minutes, np.float32)
+    scalars, weight, product = sums[2 * size :], design[0], np.zeros(minutes, np.float32)
     products = np.zeros((len(slots), len(rates)), np.float32)
     if recipe[-1, 1] == PRODUCT:
-        unused = np.empty((len(rates), before.shape[1]), np.float32)
+        unused = np.zeros((len(rates), before.shape[1]), np.float32)
         for member in range(1, len(slots)):
             run_means(before[slots[0]] * before[slots[member]], rates, products[member], unused)
     for day in range(len(daily)):
@@ -123,7 +123,7 @@ def _accumulate(
         scalars[DAYS] += 1
     if scalars[DAYS] > 1 and scalars[MINUTES] > unknowns:
         scalars[FREEDOM] = (scalars[DAYS] - 1) * (1 - unknowns / scalars[MINUTES])
-        residual = np.empty(len(design), np.float32)
+        residual = np.zeros(len(design), np.float32)
         local_fit(sums[:size], unknowns, np.int64(0), unknowns, residual)
         daily_scores(daily, residual, scores)
         gram_of(scores, daily[0], bank, slots[:0], len(daily))

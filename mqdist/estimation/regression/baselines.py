@@ -74,7 +74,7 @@ def contrasts(quarters: Array, vectors: Array) -> None:
 @compiled
 def remove_baselines(scores: Array, vectors: Array, residual: Array) -> None:
     """Turn the scores (row, day) of the whole matrices into those of what SHARES leave."""
-    along = np.empty(scores.shape[1], np.float32)
+    along = np.zeros(scores.shape[1], np.float32)
     for v in range(len(vectors)):
         along[:] = 0
         for row in range(len(scores)):

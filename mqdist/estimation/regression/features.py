@@ -108,7 +108,10 @@ def shared_minutes(bank: Array, slots: Array, day: int, present: Array) -> float
     present[:] = 1
     for slot in slots:
         multiply(present, 0, present, 0, bank[slot, day], PRESENT * len(present), len(present))
-    return present.sum()
+    count = np.float32(0)
+    for t in range(len(present)):
+        count += present[t]
+    return float(count)
 
 
 @compiled

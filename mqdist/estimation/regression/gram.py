@@ -22,7 +22,7 @@ from mqdist.estimation.regression.features import (
     shared_minutes,
 )
 from mqdist.estimation.regression.scores import centre, daily_scores, local_fit
-from mqdist.estimation.regression.scoring import PILOT, reweigh
+from mqdist.estimation.regression.scoring import reweigh
 from mqdist.estimation.regression.simd import LANES, TILE, gram_tile, prefetch
 from mqdist.model.compiled import compiled
 from mqdist.schema.arrays import Array
@@ -41,8 +41,8 @@ def accumulate(
     slots: Array,
     filters: Filters,
     member_taps: Array,
-    theta: Array,
-    dof: float,
+    unknowns: int,
+    step: Array | None,
     cap: float,
     design: Array,
     daily: Array,
@@ -51,14 +51,14 @@ def accumulate(
 ) -> None:
     """Write to `sums` the Gram matrix of [features, response], the other matrices, and scalars.
 
-    With `dof` = PILOT the weights are the pilot's; otherwise they are those of a scoring step
-    from `theta`. `design` and `daily` are scratch space. `scores` is left holding the days' scores
-    as (kind, row, day). If it has room for two kinds, the second has a baseline for each day.
+    The weights are the pilot's, or those of a scoring `step`: its coefficients, and then its dof.
+    `design` and `daily` are scratch space. `scores` is left holding the days' scores as
+    (kind, row, day). If it has room for two kinds, the second has a baseline for each day.
     """
-    unknowns, width, size = len(theta), design.shape[1], daily.shape[1]
+    width, size = design.shape[1], daily.shape[1]
     gram, scalars = sums[:size], sums[2 * len(scores) * size :]
-    present, weight = np.empty(width, np.float32), np.empty(width, np.float32)
-    product, observed = np.empty(returns.shape[2], np.float32), np.empty(width, np.float32)
+    present, weight = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    product, observed = np.zeros(returns.shape[2], np.float32), np.zeros(width, np.float32)
     response, masks = design[unknowns], np.zeros((2 * QUARTERS + 1, width), np.float32)
     quarters = np.zeros((len(daily), len(design), QUARTERS), np.float32)
     for day in range(len(daily)):
@@ -68,15 +68,14 @@ def accumulate(
             continue
         pilot_weights(bank, slots, day, present, weight)
         _cap(bank[slots[0], day, VARIANCE], weight, cap, observed, scalars)
-        scale = weight if dof == PILOT else present
+        scale = weight if step is None else present
         fill_design(design, scale, bank, returns, slots, day, filters, member_taps, product)
-        if dof == PILOT:
+        if step is None:  # numba compiles only the branch that a job takes
             for t in range(width):
                 response[t] = weight[t] * observed[t]
         else:
-            reweigh(
-                design, theta, dof, cap, observed, present, weight, scalars[LOG_VARIANCE:SCALARS]
-            )
+            terms = scalars[LOG_VARIANCE:SCALARS]
+            reweigh(design, step[:-1], step[-1], cap, observed, present, weight, terms)
         gram_of(design, today, bank, slots[:2], day + 1)
         if len(scores) > 1:
             quarter_sums(design, present, minutes, masks, quarters[day])
@@ -123,9 +122,8 @@ def _over_days(
     """The matrices that are sums of a product of each day's vector with itself."""
     size = daily.shape[1]
     vectors = np.zeros((len(SHARES), scores.shape[1], scores.shape[2]), np.float32)
-    residual, packed = np.empty(scores.shape[1], np.float32), np.empty(size, np.float32)
+    residual, packed = np.zeros(scores.shape[1], np.float32), np.zeros(size, np.float32)
     system, between = sums[:size].copy(), sums[BETWEEN * size :]
-    scores[:] = 0
     for within in range(len(scores)):
         if within:
             contrasts(quarters, vectors)

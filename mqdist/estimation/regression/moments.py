@@ -11,7 +11,6 @@ from mqdist.estimation.regression import gram
 from mqdist.estimation.regression.basis import Basis, unknowns_of
 from mqdist.estimation.regression.features import RECENT, Filters, filter_days, padded
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
-from mqdist.estimation.regression.scoring import PILOT
 from mqdist.estimation.regression.simd import LANES, aligned
 from mqdist.model.contract import Block, Equations, Estimate
 from mqdist.schema.arrays import Array
@@ -65,8 +64,7 @@ class Contribution:
     def add_to(self, block: Block, total: Array, scored: Scored | None = None) -> None:
         count, members = self.equations.shape
         unknowns, lags = unknowns_of(self.bases[0]), self.bases[0][0].lags
-        theta = np.zeros((count, unknowns)) if self.theta is None else self.theta
-        dof = np.full(count, PILOT) if self.dof is None else self.dof
+        steps = [None] * count if self.theta is None else list(np.c_[self.theta, self.dof])
         _, days, minutes = block.r.shape
         width = padded(minutes, lags)
 
@@ -99,8 +97,9 @@ class Contribution:
                 for member, asset in enumerate(assets)
             ]
             taps = np.array([f.taps for f in filters])
-            work = (theta[n], dof[n], float(self.cap), design, daily, scores, sums)
+            work = (unknowns, steps[n], float(self.cap), design, daily, scores, sums)
             sums.fill(0)
+            scores.fill(0)
             gram.accumulate(bank, returns, np.array(slots), filters[-1], taps, *work)
             total[n] += sums
             if scored:

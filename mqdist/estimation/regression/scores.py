@@ -24,7 +24,7 @@ def local_fit(packed: Array, response: int, first: int, unknowns: int, residual:
     """
     # Column j of the Cholesky factor is row j here, so that the inner loops run along rows.
     size = unknowns + 1
-    upper = np.zeros((size, size + LANES))
+    upper = np.zeros((size + 1, size + LANES))
     for i in range(first, size):
         start = _first_column(i if i < unknowns else response)
         for j in range(first, min(i + 1, unknowns)):
@@ -44,7 +44,7 @@ def local_fit(packed: Array, response: int, first: int, unknowns: int, residual:
             row[i] /= root
         row[0] = root
     # The response's column is the forward solve; substitute back.
-    theta = np.zeros(size)
+    theta = upper[size]
     for i in range(unknowns - 1, first - 1, -1):
         value = upper[i, unknowns]
         for n in range(i + 1, unknowns):
@@ -58,12 +58,12 @@ def local_fit(packed: Array, response: int, first: int, unknowns: int, residual:
 def daily_scores(daily: Array, residual: Array, scores: Array) -> None:
     """Write each day's matrix times `residual`, as (row, day)."""
     blocks = len(residual) // TILE
-    by_row = np.empty((blocks, TILE, TILE), np.float32)
-    by_column = np.empty_like(by_row)
+    work = np.zeros((4 * blocks, TILE, TILE), np.float32)
+    by_row, by_column = work[:blocks], work[blocks : 2 * blocks]
     for n in range(len(residual)):
         for other in range(TILE):
             by_row[n // TILE, n % TILE, other] = by_column[n // TILE, other, n % TILE] = residual[n]
-    across, down = np.empty_like(by_row), np.empty_like(by_row)
+    across, down = work[2 * blocks : 3 * blocks], work[3 * blocks :]
     for day in range(len(daily)):
         across[:] = 0
         down[:] = 0

@@ -7,8 +7,8 @@ from mqdist.estimation.regression.simd import multiply
 from mqdist.model.compiled import compiled
 from mqdist.schema.arrays import Array
 
-# A positive `dof` means Student shocks. These two values choose the other weights.
-PILOT, POISSON = -1.0, 0.0
+# A positive `dof` means Student shocks. This value stands for Poisson ones.
+POISSON = 0.0
 
 # The variance is a smooth maximum of the equation's value and a floor, which is this share of what
 # past returns add to the pilot. Without it, the fit could drive the variance of a few extreme
