@@ -6,7 +6,7 @@ COPY mqdist /source/mqdist
 RUN pip install --no-cache-dir "/source[s3,calendars]" bokeh && useradd --uid 1000 -m mqdist
 
 # Keep freed arrays in the process: faulting their pages in again is slow.
-ENV MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432
+ENV MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=16777216
 USER 1000
 WORKDIR /home/mqdist
 CMD ["mqdist", "--help"]

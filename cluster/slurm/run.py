@@ -24,7 +24,7 @@ def slurm_cluster(**overrides: Any) -> SLURMCluster:
         "walltime": "04:00:00",
         # Keep freed arrays in the process: faulting their pages in again is slow.
         "job_script_prologue": [
-            "export MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432"
+            "export MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=16777216"
         ],
         "security": Security(),  # the certificates of hosts/make-certificates.sh
         "worker_extra_args": ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],

@@ -20,8 +20,8 @@ LOOPBACK = "127.0.0.1"
 WORKER_BYTES, DRIVER_SHARE = 1 << 30, 0.25
 
 # Dask's default makes the allocator hand every array back to the system, and faulting the pages
-# in again costs as much as the preparation itself.
-_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
+# in again costs as much as the preparation itself. Whole batches of sums do go back.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 16 << 20}
 _EMBEDDED: dict[str, Any] = {
     **{f"distributed.nanny.pre-spawn-environ.{key}": value for key, value in _ALLOCATOR.items()},
     # The scheduler shares the workers' cores, and nobody watches a dashboard.

@@ -60,7 +60,8 @@ class Watched:
     def __call__(self, graph: Any, keys: Any, **options: Any) -> Any:
         from distributed import futures_of
 
-        futures = self.client.get(graph, keys, sync=False, **options)
+        # Graphs go in turn. Dask would interleave them, and hold the partial sums of all.
+        futures = self.client.get(graph, keys, sync=False, fifo_timeout=0, **options)
         with self.awaiting(futures_of(futures)):
             return self.client.gather(futures)
 
