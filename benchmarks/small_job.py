@@ -36,7 +36,9 @@ def main(data: Path = DATA) -> None:
         folder = Path(scratch)
         shutil.copytree(data, folder / "data", copy_function=shutil.copyfile)
         (folder / "data").chmod(0o755)
-        shutil.copy(ROOT / "catalogs" / "nse-indices.toml", folder / "catalog.toml")
+        catalog = (ROOT / "catalogs" / "nse-indices.toml").read_text()
+        (folder / "memory.toml").write_text(catalog)
+        (folder / "default.toml").write_text(catalog.replace("memory = true", ""))
 
         def python(*arguments: str) -> float:
             own_cache = os.environ | {"NUMBA_CACHE_DIR": str(folder / "compiled")}
@@ -44,16 +46,19 @@ def main(data: Path = DATA) -> None:
             subprocess.run(command, cwd=folder, env=own_cache, check=True, capture_output=True)
             return time.perf_counter() - start
 
-        def run(*options: str, without: tuple[str, ...] = ()) -> float:
+        def run(*options: str, model: str = "memory", without: tuple[str, ...] = ()) -> float:
             for name in without:
                 shutil.rmtree(folder / name, ignore_errors=True)
-            return python("-m", "mqdist", "run", "catalog.toml", *options)
+            return python("-m", "mqdist", "run", f"{model}.toml", *options)
 
         empty, cold = ("nse-indices-store",), ("nse-indices-store", "compiled")
-        first_on_two, first = run("--workers", "2", without=cold), run(without=cold)
         # Each is timed right beside its baseline, so that both meet the same load.
         rounds = [
             (
+                run(model="default", without=cold),
+                run(model="default", without=empty),
+                run("--workers", "2", without=cold),
+                run(without=cold),
                 run("--workers", "2", without=empty),
                 run(without=empty),
                 python("-c", GARCH_SCRIPT),
@@ -62,12 +67,15 @@ def main(data: Path = DATA) -> None:
             )
             for _ in range(REPEATS)
         ]
-    on_two, whole, garch, nothing_new, imports = map(median, zip(*rounds, strict=True))
+    first_plain, plain, first_on_two, first, on_two, whole, garch, nothing_new, imports = map(
+        median, zip(*rounds, strict=True)
+    )
     compared = [
         ("From an empty store", whole, "pandas and GJR-GARCH", garch),
         ("The same with `--workers 2`", on_two, "pandas and GJR-GARCH", garch),
         ("Nothing new", nothing_new, "Importing xarray and Dask", imports),
         ("The first run", first, "A later run", whole),
+        ("The first run without `memory`", first_plain, "A later run", plain),
         ("The first run with `--workers 2`", first_on_two, "A later run", on_two),
     ]
     table(
