@@ -61,6 +61,8 @@ class Source(Section):
     rename: dict[Symbol, Symbol] = Field(default_factory=dict)
     wide: bool = False
     close_only: bool = False
+    # What it means that an overwritten file no longer has a row.
+    absent_rows: Literal["keep", "remove"] = "keep"
 
     # Left out, these are detected in each file.
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -149,6 +151,7 @@ class SourceKeys(TypedDict, total=False):
     rename: Mapping[str, str]
     wide: bool
     close_only: bool
+    absent_rows: Literal["keep", "remove"]
     date_order: Literal["dmy", "mdy", "ymd"] | None
     columns: Mapping[str, Column]
     encoding: str | None

@@ -1,4 +1,4 @@
 """The versions of the package and of what it stores."""
 
-VERSION = "0.2.0"
-STORE_FORMAT = 2
+VERSION = "0.3.0"
+STORE_FORMAT = 3

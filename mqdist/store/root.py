@@ -31,6 +31,6 @@ def require_store(store: Location) -> None:
 
 
 def mark_store(store: Location) -> None:
-    """Call before any commit. Format 2 only adds fields to format 1, so this migrates a store."""
+    """Call before any commit. Each format only adds to the one before, so this migrates a store."""
     if _version(store) != STORE_FORMAT:
         (store / MARKER).write_json({"format_version": STORE_FORMAT})

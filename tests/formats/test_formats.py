@@ -50,7 +50,7 @@ def night(catalog):
     return json.loads(summary.read_text())
 
 
-@pytest.mark.parametrize("version", range(1, STORE_FORMAT + 1))
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_released_store_opens_and_grows(tmp_path, version):
     catalog = unpacked(version, tmp_path)
     store, expected = tmp_path / "store", np.load(tmp_path / "kernels.npz")
