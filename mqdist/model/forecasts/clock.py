@@ -2,20 +2,25 @@
 
 News that comes at a set time, but on few days, is too rare for the seasonality. One minute's
 forecast catches up within minutes. A forecast across that time cannot, and is too low on average.
+So the forecast made at minute t is multiplied by
+
+    c(t) = (prior + Σ_d w_d · outcome(d, t) / forecast(d, t)) / (prior + Σ_d w_d)
+
+over the earlier days d, whose weights w_d decay by 1 / RECENT_DAYS a day.
 """
 
 import numpy as np
 
 from mqdist.schema.arrays import Array
 
-RECENT_DAYS = 500  # the mean age of the evidence
-LARGEST_RATIO = 50.0
+RECENT_DAYS = 500  # the mean age of the evidence: two years hold two dozen monthly releases
+LARGEST_RATIO = 50.0  # the fit's default cap
 # No correction has the weight of PRIOR_DAYS, and more under PRIOR_MINUTES, where noise is greater.
 PRIOR_DAYS, PRIOR_MINUTES = 200, 30
 
 
 class Clock:
-    """`lengths` is how many minutes the forecast from each minute of the day covers."""
+    """`lengths` (minute,) is how many bars the forecast from each minute of the day covers."""
 
     def __init__(self, assets: int, lengths: Array) -> None:
         self.prior = PRIOR_DAYS * np.maximum(1, PRIOR_MINUTES / lengths)
@@ -28,7 +33,7 @@ class Clock:
         )
 
     def add_day(self, ratio: Array) -> None:
-        """From outcomes over forecasts that had the factor."""
+        """From outcomes over forecasts that had the factor, as (asset, minute)."""
         known = np.isfinite(ratio)
         ratio = np.where(known, np.minimum(ratio * self.factor(), LARGEST_RATIO), 0)
         self.ratios += ratio - known * self.ratios / RECENT_DAYS

@@ -1,7 +1,13 @@
 """Forecasts beyond the next minute.
 
 The expected variance k minutes on is linear in the same features as the next minute's, so it is an
-equation of the same form. Steps ahead are grouped in bins that widen, with one equation for each.
+equation of the same form. With F_ij(τ) the effect of series j's variance τ minutes ago on that of
+series i, and g_j(m) what the known past adds to j's equation m minutes on,
+
+    E σ²_i(t + k) = Σ_j Σ_{m ≤ k} G_ij(k − m) g_j(m),    G(0) = 1,    G(k) = Σ_τ G(k − τ) F(τ).
+
+G is the impulse response of the feedback. Steps ahead are grouped in bins that widen, with one
+equation for each.
 """
 
 from collections.abc import Sequence
@@ -38,7 +44,7 @@ class Span:
 
     @property
     def edges(self) -> Array:
-        """Of the bins. The first bin is the next minute alone."""
+        """Of the bins: 0, 1, 2, 3, 5, 8 and so on. A kernel is nearly flat within each."""
         named = {"close": self.minutes, "tomorrow": 2 * self.minutes}
         edges, last = [0, 1, 2], named.get(str(self.horizon)) or int(self.horizon)
         while edges[-1] < last:
@@ -58,8 +64,8 @@ class Span:
     def weights(self, unit: Array, trading: Array, session: Array) -> Array:
         """(series, bin, day, minute): the sum of `unit` over the part of each bin in the span.
 
-        `unit` is (series, day, minute). Later days are taken to have today's unit, and to trade
-        in the minutes of `session`.
+        `unit` (series, day, minute) is the seasonal variance, and `trading` is (day, minute).
+        Later days are taken to have today's unit, and to trade in the minutes of `session`.
         """
         if self.horizon == 1:
             return np.where(trading, unit, np.nan)[:, None]
@@ -172,7 +178,10 @@ class Links(NamedTuple):
 
 @compiled
 def propagate(target: Array, source: Array, feedback: Array, path: Array) -> None:
-    """Add to `path` (series, step) every round of feedback that it sets off."""
+    """Add to `path` (series, step) every round of feedback that it sets off.
+
+    path[target, k] += Σ_τ feedback[τ] · path[source, k − 1 − τ], for each cell of `Links`.
+    """
     for step in range(1, path.shape[1]):
         for cell in range(len(target)):
             kernel, past, total = feedback[cell], path[source[cell]], 0.0
@@ -182,15 +191,15 @@ def propagate(target: Array, source: Array, feedback: Array, path: Array) -> Non
 
 
 def _weights(system: Sequence[Equation], edges: Array) -> Array:
-    """(equation, bin, m): the weight in the first target's bin of that equation, m minutes on."""
+    """(equation j, bin, m): the mean of G_0j(k − m) over the steps k of the bin."""
     steps = edges[-1]
-    reach = np.zeros((len(system), steps))
-    reach[0, 0] = 1
+    response = np.zeros((len(system), steps))
+    response[0, 0] = 1
     if steps > 1:
         links = Links.of(system, steps - 1)
         # Noise can make fitted feedback explosive. It is then held at the edge of stability.
         stable = links.feedback / max(1, float(spectral_radius(links.matrix())))
-        propagate(links.source, links.target, stable, reach)
-    total = np.cumsum(np.pad(reach, ((0, 0), (1, 0))), 1)
+        propagate(links.source, links.target, stable, response)
+    total = np.cumsum(np.pad(response, ((0, 0), (1, 0))), 1)
     within = np.diff(total[:, (edges[:, None] - np.arange(steps)).clip(0)], axis=1)
     return within / np.diff(edges)[:, None]

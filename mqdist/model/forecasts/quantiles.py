@@ -1,4 +1,7 @@
-"""Quantiles of returns, from the residuals r/√h of earlier days."""
+"""Quantiles of returns by filtered historical simulation: q(t) = √h(t) · Q(r/√h on earlier days).
+
+The residuals r/√h are kept as a histogram, so the state does not grow with the history.
+"""
 
 from collections.abc import Sequence
 
@@ -9,7 +12,7 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 EDGES = np.sinh(np.linspace(-5, 5, 501))  # 0.02 apart near zero, and out to ±74
-RECENT_DAYS = 250  # the mean age of the residuals
+RECENT_DAYS = 250  # the mean age of the residuals: the year that is usual for value at risk
 # Until there are residuals, Student shocks stand in, with the weight of this many.
 PRIOR_DOF, PRIOR_COUNT = 5, 300
 

@@ -1,7 +1,11 @@
 """What highs and lows add to the forecasts of the factor layout.
 
 A residual has no high or low, so its equation sees squared returns only. They measure recent
-volatility with more noise than the asset's own range does.
+volatility with more noise than the asset's own range does. So its forecast is multiplied by
+
+    pilot(means of the range-based variance) / pilot(means of r²),
+
+both of the asset's whole return. The pilot averages the means at every scale but the slowest.
 """
 
 import numpy as np
@@ -25,7 +29,7 @@ class RangeCorrection:
     def advance(self, weights: Array, r: Array, variance: Array) -> Array:
         """The factor (asset, minute), from the assets' whole returns and range-based variances.
 
-        `weights` are (asset, bin, minute).
+        Those are (asset, minute), and the `weights` of `Span` are (asset, bin, minute).
         """
         features = self.means.advance(r[:, None], variance[:, None])
         squares, ranges = features["square"][:, 0], features["variance"][:, 0]

@@ -15,15 +15,17 @@ from mqdist.model.forecasts.guard import LARGEST_SURPRISE
 from mqdist.model.forecasts.means import PILOT_FLOOR, cap_series
 from mqdist.schema.arrays import Array
 
-HAR_SPANS = (1, 2, 4, 10, 25, 60, 150, 400, 1500, 6000)
+HAR_SPANS = (1, 2, 4, 10, 25, 60, 150, 400, 1500, 6000)  # in bars: from one to a month
 # The HAR is protected as our own fit is: from one jump by a cap, and from zero by a floor.
 HAR_CAP, HAR_FLOOR = 50.0, 0.3
 
 
 class History(NamedTuple):
+    """Arrays are (minute,), and are scaled to a mean square of one on the fitted minutes."""
+
     r: Array
     variance: Array  # range-based where the bars allow
-    training: Array
+    training: Array  # whether the minute is fitted
     outcomes: Mapping[int, Array]  # the mean r² from each minute on; NaN past a gap or the close
     known: Array | None = None  # (day, minute): where the minutes come from
 
@@ -32,7 +34,7 @@ Rival = Callable[[History], dict[int, Array]]
 
 
 def exponential_mean(x: Array, span: float) -> Array:
-    """Of earlier values only, from a start at one."""
+    """m(t + 1) = m(t) + (x(t) − m(t)) / span, from m(0) = 1. So m(t) knows earlier values only."""
     return signal.lfilter([0, 1 / span], [1, 1 / span - 1], x, zi=[1.0])[0]
 
 
@@ -48,6 +50,10 @@ def ewma(history: History) -> dict[int, Array]:
 
 
 def gjr_garch(history: History) -> dict[int, Array]:
+    """h(t + 1) = ω + (α + γ·[r < 0]) r² + β h, as in Glosten, Jagannathan and Runkle (1993).
+
+    With p = α + γ/2 + β, the variance k steps on is pᵏ h + ω (1 + p + ... + pᵏ⁻¹).
+    """
     from arch import arch_model
 
     model = partial(arch_model, mean="zero", o=1, rescale=False)
@@ -62,7 +68,10 @@ def gjr_garch(history: History) -> dict[int, Array]:
 
 
 def range_har(history: History) -> dict[int, Array]:
-    """For each horizon, a regression on means of the variance, weighted by a pilot, then itself."""
+    """Corsi's (2009) HAR on exponential means of the variance: h = b₀ + Σ b_s · mean_s.
+
+    Each horizon has its own least squares, weighted by 1/h²: first of a pilot, then of itself.
+    """
     capped, rates = np.empty((4, len(history.r))), 1 / np.array(HAR_SPANS[2:9:2])
     cap_series(history.r, history.variance, rates, PILOT_FLOOR, HAR_CAP, np.ones(4), capped)
     means = np.array([exponential_mean(capped[2], span) for span in HAR_SPANS])

@@ -7,7 +7,7 @@ from scipy import special
 
 from mqdist.schema.arrays import Array
 
-NEWEY_WEST_LAGS = 5
+NEWEY_WEST_LAGS = 5  # days: a trading week
 
 
 class Difference(NamedTuple):
@@ -23,7 +23,11 @@ def daily_losses(forecast: Array, outcome: Array, scored: Array) -> Array:
 
 
 def diebold_mariano(daily: Array, minutes: int) -> Difference:
-    """From each day's sum of differences in loss, with Newey and West's error."""
+    """From each day's sum d of differences in loss over `minutes` in all, as (day,).
+
+    The error is Newey and West's: Var Σd = γ₀ + 2 Σ_l (1 − l / (L + 1)) γ_l, where γ_l is the sum
+    of the products of the centred d that lie l days apart.
+    """
     centred = daily - daily.mean()
     variance = centred @ centred + 2 * sum(
         (1 - lag / (NEWEY_WEST_LAGS + 1)) * centred[lag:] @ centred[:-lag]

@@ -1,4 +1,9 @@
-"""Forecasts of raw returns for some assets: their own equations, their factors', and quantiles."""
+"""Forecasts of raw returns for some assets, from their own equations and their factors'.
+
+    h_i = h(residual of i) + Σ_f β_if² · h(f)
+
+Each factor stands for its residual on the factors before it, so they are uncorrelated.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -26,6 +31,8 @@ class Inputs(NamedTuple):
 
 
 class Cohort(NamedTuple):
+    """Targets whose equations have one form."""
+
     forecaster: Forecaster
     places: list[int]  # among the targets
     rows: Array  # (equation, member), among the series
