@@ -33,7 +33,7 @@ class Catalog(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.model.lags >= (room := self.session.longest_stretch):
+        if not self.session.daily and self.model.lags >= (room := self.session.longest_stretch):
             raise ValueError(
                 f"lags = {self.model.lags} does not fit the trading window of {room} bars in a "
                 "row. Lower lags in [model], or widen start and end in [session]."

@@ -1,11 +1,19 @@
 """The trading window, and the grid of days and minutes that it defines."""
 
+from collections.abc import Mapping
 from datetime import time
 from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from mqdist.schema.section import Section, Zone
 
@@ -15,6 +23,8 @@ BLOCK_DAYS = 91
 # Assets are stored and prepared in groups of this many, in the store's order.
 GROUP_ASSETS = 16
 DAY_MINUTES = 1440
+# A daily bar is the one bar of a window from midnight to midnight.
+WHOLE_DAY = {"start": time(0), "end": time(0), "bar_minutes": DAY_MINUTES, "breaks": ()}
 
 
 def block_of(days: NDArray[np.datetime64]) -> NDArray[np.int64]:
@@ -51,9 +61,24 @@ class Session(Section):
     calendar: str | None = None
     # Prices this many times apart, within a bar or from one to the next, are not a return.
     max_jump: float = Field(default=1.4, gt=1, allow_inf_nan=False)
+    daily: bool = Field(default=False, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _daily_is_one_bar(cls, given: Any) -> Any:
+        daily = isinstance(given, Mapping) and given.get("daily") is True
+        return {**WHOLE_DAY, **given} if daily else given
+
+    @model_serializer(mode="wrap")
+    def _without_unused_daily(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Fingerprints are made from the keys, and those of intraday stores must not change."""
+        return {key: value for key, value in dump(self).items() if key != "daily" or value}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for key, value in WHOLE_DAY.items() if self.daily else ():
+            if getattr(self, key) != value:
+                raise ValueError(f"{key} describes bars within a day, and daily = true. Remove it.")
         if self.span % self.bar_minutes:
             raise ValueError(
                 f"the window of {self.span} minutes is not a whole number of "
