@@ -21,7 +21,7 @@ from mqdist.results.labels import as_names, attributes, calendar_of, checked, co
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.options import ModelOptions
-from mqdist.schema.settings import Model
+from mqdist.schema.settings import DEFAULT, Model
 from mqdist.store.cubes import ArraySpec
 from mqdist.store.digest import digest
 
@@ -32,9 +32,9 @@ MOST_RESIDUAL_CORRELATION = 0.25
 def fit(
     series: xr.Dataset | pd.DataFrame,
     *,
-    layout: str = "pairs",
-    method: str = "weighted",
-    lags: int = 50,
+    layout: str = DEFAULT.layout,
+    method: str = DEFAULT.method,
+    lags: int = DEFAULT.lags,
     factors: Sequence[str] | str | None = None,
     client: Any = None,
     **options: Unpack[ModelOptions],

@@ -16,7 +16,7 @@ from mqdist.results.labels import as_names, calendar_of, checked, names_of, trad
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.options import PreparationOptions
-from mqdist.schema.settings import Model, Preparation
+from mqdist.schema.settings import DEFAULT, Model, Preparation
 from mqdist.schema.variables import DIMS
 
 MOST_NAMED = 5
@@ -25,7 +25,7 @@ MOST_NAMED = 5
 def prepare(
     bars: xr.Dataset,
     *,
-    method: str = "weighted",
+    method: str = DEFAULT.method,
     factors: Sequence[str] | str | None = None,
     sectors: Mapping[str, Sequence[str]] | None = None,
     **options: Unpack[PreparationOptions],

@@ -1,11 +1,22 @@
 """The keywords of the public functions, for editors and type checkers.
 
-They repeat the keys of `settings`, which validates them, and a test keeps the two in step.
+Type checkers cannot derive keywords from a class, so these list the keys of `settings`, and a test
+keeps the two in step. The defaults, the choices and the validation are there.
 """
 
 from collections.abc import Mapping, Sequence
 from datetime import date
-from typing import Literal, TypedDict
+from typing import TypedDict
+
+from mqdist.schema.settings import (
+    Distribution,
+    Flat,
+    Form,
+    Martingalise,
+    Seasonality,
+    Solve,
+    Variance,
+)
 
 
 class PreparationOptions(TypedDict, total=False):
@@ -14,11 +25,11 @@ class PreparationOptions(TypedDict, total=False):
     window: int
     max_gap: int
     min_coverage: float
-    martingalise: Literal["own", "pair", "none"]
-    flat: Literal["missing", "keep"]
+    martingalise: Martingalise
+    flat: Flat
     include_today: bool | None
-    variance: Literal["range", "squared"] | None
-    seasonality: Literal["smooth", "paper"] | None
+    variance: Variance | None
+    seasonality: Seasonality | None
 
 
 class ModelOptions(TypedDict, total=False):
@@ -36,7 +47,7 @@ class ModelOptions(TypedDict, total=False):
     cap: float
     memory: bool
     smooth: bool
-    solve: Literal["steps", "joint"]
+    solve: Solve
     jackknife: bool
-    distribution: Literal["student", "poisson"] | None
-    form: Literal["basis", "exponential", "power_law"]
+    distribution: Distribution | None
+    form: Form

@@ -1,4 +1,4 @@
-"""How bars are prepared, and which model is fitted."""
+"""How bars are prepared, and which model is fitted: every default and choice, declared once."""
 
 from collections.abc import Mapping
 from datetime import date
@@ -17,17 +17,25 @@ MAX_LAGS = 400
 # What release 0.1.0 did, which had none of these keys.
 IN_FIRST_RELEASE = {"seasonality": "paper", "flat": "keep", "cap": "inf"}
 
+Martingalise = Literal["own", "pair", "none"]
+Flat = Literal["missing", "keep"]
+Variance = Literal["range", "squared"]
+Seasonality = Literal["smooth", "paper"]
+Solve = Literal["steps", "joint"]
+Distribution = Literal["student", "poisson"]
+Form = Literal["basis", "exponential", "power_law"]
+
 
 class Preparation(Section):
     window: int = Field(default=100, ge=1)
     max_gap: int = Field(default=5, ge=0)
     min_coverage: float = Field(default=0.8, gt=0, le=1)
-    martingalise: Literal["own", "pair", "none"] = "own"
-    flat: Literal["missing", "keep"] = "missing"
+    martingalise: Martingalise = "own"
+    flat: Flat = "missing"
     # Left out, these three follow the model: see `for_model`.
     include_today: bool | None = None
-    variance: Literal["range", "squared"] | None = None
-    seasonality: Literal["smooth", "paper"] | None = None
+    variance: Variance | None = None
+    seasonality: Seasonality | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -82,11 +90,11 @@ class Model(Section):
 
     # method = "paper"
     smooth: bool = True
-    solve: Literal["steps", "joint"] = "steps"
+    solve: Solve = "steps"
     jackknife: bool = True
     # method = "likelihood"
-    distribution: Literal["student", "poisson"] | None = None
-    form: Literal["basis", "exponential", "power_law"] = "basis"
+    distribution: Distribution | None = None
+    form: Form = "basis"
 
     @model_validator(mode="before")
     @classmethod
@@ -153,6 +161,10 @@ class Model(Section):
             if broken:
                 raise ValueError(message)
         return self
+
+
+# For the keys that a public function names in its signature.
+DEFAULT = Model()
 
 
 def identity(*sections: Section) -> list[dict[str, Any]]:
