@@ -13,6 +13,7 @@ from mqdist.execution.cluster import connected
 from mqdist.jobs.job import Job
 from mqdist.schema.catalog import Catalog
 from mqdist.schema.session import GROUP_ASSETS
+from mqdist.schema.table import Table
 from mqdist.schema.upkeep import Upkeep
 
 
@@ -27,10 +28,10 @@ def seconds(task: Callable[[], object], repeats: int = 3) -> float:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        cells = (f"{x:,.0f}" if isinstance(x, float) and x >= 100 else x for x in row)
-        print("|", " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in cells), "|")
-    print(flush=True)
+    def shown(x: object) -> object:
+        return format(x, ",.0f" if x >= 100 else ".3g") if isinstance(x, float) else x
+
+    print(Table("", header, (map(shown, row) for row in rows)).markdown(), end="\n\n", flush=True)
 
 
 def fresh_processes(count: int) -> ProcessPoolExecutor:

@@ -12,12 +12,13 @@ import xarray as xr
 
 from mqdist.cli.jobs import job_of
 from mqdist.cli.tables import with_error
-from mqdist.cli.terminal import log, print_table
+from mqdist.cli.terminal import log
 from mqdist.model.process import Process
 from mqdist.results.effects import FDR, effects
 from mqdist.results.opening import open_kernels
 from mqdist.results.simulation import simulate
 from mqdist.schema.errors import InputError
+from mqdist.schema.table import Table
 from mqdist.schema.terms import TERMS
 
 DAYS, LAGS, LEVEL_SPREAD = 1000, 50, 0.2
@@ -74,12 +75,12 @@ def run(args: Namespace) -> int:
         with job_of(args) as job:
             job.ingest(to_calibrate=True)
             job.calibrate()
-        print_table(
+        Table(
             "Kernel sums: the source's effect on the target",
             ["target", "source", "feedback", "true", "recovered", "significant", "pooled"],
             _comparison(process, open_kernels(folder / "store")),
             labels=3,
-        )
+        ).print()
     print("Effects that are not listed are zero, and were not found significant.")
     print(
         "The assets share a daily level of volatility. Effects are recovered within days,\n"

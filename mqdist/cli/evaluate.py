@@ -5,11 +5,12 @@ from argparse import Namespace
 import numpy as np
 
 from mqdist.cli.jobs import job_of
-from mqdist.cli.terminal import log, print_table
+from mqdist.cli.terminal import log
 from mqdist.jobs.evaluation import FULL_MODEL, evaluate
 from mqdist.results.bars import open_bars
 from mqdist.results.opening import open_run
 from mqdist.schema.errors import InputError
+from mqdist.schema.table import Table
 from mqdist.store.bars import BarStore
 from mqdist.store.runs import Runs
 
@@ -23,7 +24,7 @@ def run(args: Namespace) -> int:
         (fitted,) = job.backfill([args.split or default])
     bars = open_bars(job.store.url, storage_options=job.store.options)
     scores = evaluate(open_run(Runs.open(job.store), fitted), bars, assets=args.assets)
-    print_table(
+    Table(
         f"Mean log h + r²/h of raw returns after {fitted.as_of}; lower is better",
         ["asset", "model", "days", "QLIKE", "worse by", "p"],
         (
@@ -38,9 +39,9 @@ def run(args: Namespace) -> int:
             for s in scores.itertuples()
         ),
         labels=2,
-    )
+    ).print()
     ours = scores["model"] == FULL_MODEL
-    print_table(
+    Table(
         "How much worse each rival is over longer horizons",
         ["asset", "model", "5 minutes", "30 minutes"],
         (
@@ -48,8 +49,8 @@ def run(args: Namespace) -> int:
             for s in scores[~ours].itertuples()
         ),
         labels=2,
-    )
-    print_table(
+    ).print()
+    Table(
         "Mean r²/h should be near 1, and 1% of returns beyond each quantile",
         ["asset", "first hour", "later", "below 1%", "above 99%"],
         (
@@ -59,7 +60,7 @@ def run(args: Namespace) -> int:
             for s in scores[ours].itertuples()
         ),
         labels=1,
-    )
+    ).print()
     if len(scores) and "GJR-GARCH" not in set(scores["model"]):
         log.info('To compare with GJR-GARCH too: pip install ".[evaluate]"')
     return 0

@@ -6,11 +6,12 @@ from tempfile import TemporaryDirectory
 
 from rich.filesize import decimal
 
-from mqdist.cli.terminal import log, print_table, shown_progress
+from mqdist.cli.terminal import log, shown_progress
 from mqdist.ingestion.load import ingest
 from mqdist.jobs.calibration import cost_of, planned_spans
 from mqdist.jobs.scope import Scope
 from mqdist.schema.catalog import Catalog, load_catalog
+from mqdist.schema.table import Table
 from mqdist.store.bars import BarStore
 from mqdist.store.location import Location
 from mqdist.store.root import is_store
@@ -24,7 +25,7 @@ def run(args: Namespace) -> int:
         f"{len(scope.layout.assets)} assets, {cost.days:,} days: {cost.equations:,} equations "
         f"in {cost.tasks:,} tasks. Times are for a full calibration, without ingest and start-up.\n"
     )
-    print_table(
+    Table(
         "Estimate, from timing this machine",
         ["workers", "time", "memory per worker", "memory on the driver"],
         (
@@ -36,8 +37,8 @@ def run(args: Namespace) -> int:
             ]
             for n in sorted({1, os.cpu_count() or 1, 16, 64, 256})
         ),
-    )
-    print_table(
+    ).print()
+    Table(
         "Disk, beside the bars",
         ["what", "at most"],
         [
@@ -45,7 +46,7 @@ def run(args: Namespace) -> int:
             ["prepared series", decimal(cost.series_bytes)],
             ["stored moments", decimal(moments) if moments else "none: each run sums every day"],
         ],
-    )
+    ).print()
     return 0
 
 

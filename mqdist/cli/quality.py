@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from mqdist.cli.terminal import MOST_ROWS, abridged, print_table
+from mqdist.cli.terminal import MOST_ROWS, abridged
+from mqdist.schema.table import Table
 
 FAULTS = ("duplicates", "conflicts", "unsorted", "junk", "rejected", "stale", "feed_errors")
 
@@ -10,7 +11,7 @@ FAULTS = ("duplicates", "conflicts", "unsorted", "junk", "rejected", "stale", "f
 def print_quality(assets: Mapping[str, Mapping[str, float]]) -> None:
     names = sorted(sorted(assets, key=lambda name: assets[name]["coverage"])[:MOST_ROWS])
     faults = [fault for fault in FAULTS if any(assets[name][fault] for name in names)]
-    print_table(
+    Table(
         abridged("Bars", len(assets), "the least covered"),
         ["asset", "days", "bars", "coverage", *(fault.replace("_", " ") for fault in faults)],
         (
@@ -19,4 +20,4 @@ def print_quality(assets: Mapping[str, Mapping[str, float]]) -> None:
             for name in names
             for row in [assets[name]]
         ),
-    )
+    ).print()

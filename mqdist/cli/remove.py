@@ -3,12 +3,13 @@
 from argparse import Namespace
 from datetime import UTC, date, datetime
 
-from mqdist.cli.terminal import MOST_ROWS, abridged, log, print_table
+from mqdist.cli.terminal import MOST_ROWS, abridged, log
 from mqdist.ingestion.load.removals import RESTORABLE_DAYS, how_to_restore, restorable
 from mqdist.ingestion.load.report import listed
 from mqdist.ingestion.load.undo import Selection, manifest_of, remove, restore
 from mqdist.results.locating import locate
 from mqdist.schema.errors import InputError
+from mqdist.schema.table import Table
 from mqdist.store.location import Location
 from mqdist.store.lock import locked
 
@@ -36,7 +37,7 @@ def _remove(store: Location, wait: float, args: Namespace) -> None:
     if bars := removed.bars:
         names = sorted(sorted(bars, key=bars.__getitem__)[-MOST_ROWS:])
         title = abridged("Bars that go", len(bars), "the most affected")
-        print_table(title, ["asset", "bars"], ([name, f"{bars[name]:,}"] for name in names))
+        Table(title, ["asset", "bars"], ([name, f"{bars[name]:,}"] for name in names)).print()
     verb = "Would remove" if args.dry_run else "Removed"
     print(f"{verb} the rows of {selection}: {sum(bars.values()):,} bars go.")
     if removed.uncovered:
@@ -58,7 +59,7 @@ def _list(store: Location) -> None:
     def day(seconds: float) -> str:
         return f"{datetime.fromtimestamp(seconds, UTC):%F %H:%M}"
 
-    print_table(
+    Table(
         "What `mqdist restore CATALOG NUMBER` can bring back (times in UTC)",
         ["number", "when", "kept until", "what", "bars"],
         (
@@ -66,4 +67,4 @@ def _list(store: Location) -> None:
             for r in removals
         ),
         labels=4,
-    )
+    ).print()

@@ -2,12 +2,9 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from mqdist.schema.errors import InputError, optional
-
-if TYPE_CHECKING:
-    from mqdist.reproduce.report import Comparison
+from mqdist.schema.table import Table
 
 MIN_DAYS = 100
 
@@ -99,10 +96,6 @@ class _Page:
         print(text, end="\n\n", flush=True)
         self.write(text)
 
-    def show(self, table: "Comparison") -> None:
-        from mqdist.cli.terminal import print_table
-
-        print_table(table.title, table.header, table.rows, table.labels)
-        rule = ["---"] * table.labels + ["--:"] * (len(table.header) - table.labels)
-        lines = [f"| {' | '.join(row)} |" for row in (table.header, rule, *table.rows)]
-        self.write(f"## {table.title}\n\n" + "\n".join(lines))
+    def show(self, table: Table) -> None:
+        table.print()
+        self.write(f"## {table.title}\n\n{table.markdown()}")

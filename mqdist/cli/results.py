@@ -5,8 +5,8 @@ from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
-from mqdist.cli.terminal import print_table
 from mqdist.results.locating import runs_at
+from mqdist.schema.table import Table
 
 
 def run(args: Namespace) -> int:
@@ -21,7 +21,7 @@ def _runs(args: Namespace) -> None:
             json.dumps([asdict(run) | {"latest": run == runs.latest} for run in runs.all], indent=1)
         )
         return
-    print_table(
+    Table(
         f"Runs in {runs.store}",
         ["run", "as of", "layout", "method", "settings", "catalog", ""],
         (
@@ -30,7 +30,7 @@ def _runs(args: Namespace) -> None:
             for note in ["latest" if run == runs.latest else "back-filled" * run.backfill]
         ),
         labels=7,
-    )
+    ).print()
 
 
 def _report(args: Namespace) -> None:

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mqdist.cli.terminal import MOST_ROWS, abridged, print_table
+from mqdist.cli.terminal import MOST_ROWS, abridged
 from mqdist.results.effects import FDR, distinct, effects, judged, pools, strongest, why_pooled
+from mqdist.schema.table import Table
 from mqdist.schema.terms import HAWKES, TERMS
 
 
@@ -45,7 +46,7 @@ def _by_kind(rows: pd.DataFrame, keys: list[str], starred: bool = True) -> pd.Da
 
 def _print(title: str, table: pd.DataFrame) -> None:
     flat = table.reset_index()
-    print_table(title, list(flat), flat.to_numpy().tolist(), labels=table.index.nlevels)
+    Table(title, list(flat), flat.to_numpy().tolist(), labels=table.index.nlevels).print()
 
 
 def _print_own(kernels: xr.Dataset, rows: pd.DataFrame) -> None:

@@ -1,8 +1,8 @@
-"""Progress bars on a terminal, plain log lines off it, and tables either way."""
+"""Progress bars on a terminal, and plain log lines off it."""
 
 import logging
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mqdist.schema.progress import Progress
@@ -60,26 +60,6 @@ def shown_progress() -> Iterator[Progress]:
 def _log_tenths(stage: str, done: int, total: int) -> None:
     if done and 10 * done // total > 10 * (done - 1) // total:
         log.info("%s: %d of %d", stage, done, total)
-
-
-def print_table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1
-) -> None:
-    """The first `labels` columns wrap between words if they must. Numbers are never split."""
-    from rich.console import Console
-    from rich.table import Table
-
-    cells = [[str(cell) for cell in row] for row in rows]
-    table = Table(box=None, padding=(0, 1, 0, 0))
-    for n, name in enumerate(header):
-        words = " ".join([name, *(row[n] for row in cells)]).split()
-        width = max(map(len, words), default=0)
-        table.add_column(name, justify="left" if n < labels else "right", min_width=width)
-    for row in cells:
-        table.add_row(*row)
-    # Asset names are text, never markup.
-    console = Console(width=None if sys.stdout.isatty() else 200, markup=False, emoji=False)
-    console.print(title, table, "", sep="\n", crop=False, highlight=False)
 
 
 def abridged(title: str, count: int, chosen: str) -> str:

@@ -1,7 +1,6 @@
 """What a run found, as sentences and small tables."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,16 +9,10 @@ import xarray as xr
 from mqdist.plots.grids import SUMS
 from mqdist.results.directions import directions
 from mqdist.results.effects import FDR, by_sector, change, judged, pools, strongest, why_pooled
+from mqdist.schema.table import Table
 from mqdist.schema.terms import HAWKES, TERMS
 
 LINKS_PER_KIND, MOST_SOURCES = 5, 10
-
-
-class Listing(NamedTuple):
-    caption: str
-    columns: list[str]
-    rows: list[list[str]]
-    words: int = 1  # this many leading columns hold text, and the others numbers
 
 
 def number(value: float, error: float = np.nan) -> str:
@@ -107,7 +100,7 @@ def movement(sums: pd.DataFrame, before: pd.DataFrame, as_of: str) -> Iterator[t
         )
 
 
-def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Listing]:
+def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
     links = passed(sums[sums["effect"] == "cross"])
     within = not why_pooled(kernels)
     found = [_links(links, within)]
@@ -122,7 +115,7 @@ def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Listing]:
     return [table for table in found if table.rows]
 
 
-def _links(links: pd.DataFrame, within: bool) -> Listing:
+def _links(links: pd.DataFrame, within: bool) -> Table:
     columns = {"Within days": ("value", "se")} if within else {}
     columns["Pooled"] = "pooled", "pooled_se"
     if links["excess"].notna().any():
@@ -135,36 +128,36 @@ def _links(links: pd.DataFrame, within: bool) -> Listing:
         for _, link in strongest(links[links["kind"] == kind], "value", LINKS_PER_KIND).iterrows()
     ]
     caption = f"The largest significant cross effects, up to {LINKS_PER_KIND} of each kind"
-    return Listing(caption, ["Feedback", "From", "On", *columns, "q"], rows, words=3)
+    return Table(caption, ["Feedback", "From", "On", *columns, "q"], rows, labels=3)
 
 
-def _directions(pairs: pd.DataFrame) -> Listing:
+def _directions(pairs: pd.DataFrame) -> Table:
     rows = [
         [p.source, p.target, number(p.forward), number(p.reverse), number(p.difference, p.se)]
         for p in passed(pairs).head(MOST_SOURCES).itertuples()
     ]
     caption = "Pairs whose Hawkes feedback is significantly stronger one way"
-    return Listing(caption, ["From", "On", "This way", "The reverse", "Difference"], rows, words=2)
+    return Table(caption, ["From", "On", "This way", "The reverse", "Difference"], rows, labels=2)
 
 
-def _pools(sums: pd.DataFrame) -> Listing:
+def _pools(sums: pd.DataFrame) -> Table:
     kinds = [kind for kind in SUMS if kind in set(sums["kind"])]
     sums = sums.assign(text=list(map(number, sums["value"], sums["se"])))
     wide = sums.pivot(index=["pool", "driver", "stocks"], columns="kind", values="text")
     rows = wide[kinds].fillna(number(np.nan)).reset_index().astype(str).to_numpy().tolist()
     caption = "One equation for all stocks, and for each sector; cross effects are within days"
-    return Listing(caption, ["Pool", "From", "Stocks", *map(str.capitalize, kinds)], rows, words=2)
+    return Table(caption, ["Pool", "From", "Stocks", *map(str.capitalize, kinds)], rows, labels=2)
 
 
-def _sources(links: pd.DataFrame) -> Listing:
+def _sources(links: pd.DataFrame) -> Table:
     counts = pd.crosstab(links["source"], links["kind"]).filter(list(SUMS))
     leaders = counts.sum(axis=1).nlargest(MOST_SOURCES).index
     rows = [[source, *(f"{count:,}" for count in counts.loc[source])] for source in leaders]
     caption = "The sources that act significantly on the most targets"
-    return Listing(caption, ["Source", *map(str.capitalize, counts)], rows)
+    return Table(caption, ["Source", *map(str.capitalize, counts)], rows)
 
 
-def _sectors(kernels: xr.Dataset, sums: pd.DataFrame) -> Listing:
+def _sectors(kernels: xr.Dataset, sums: pd.DataFrame) -> Table:
     sectors = dict(zip(kernels["target"].values, kernels["sector"].values, strict=True))
     factor = kernels.attrs["layout"] == "factor"
     # A residual's own effect is filed under one of its factors, and must not be split by them.
@@ -176,4 +169,4 @@ def _sectors(kernels: xr.Dataset, sums: pd.DataFrame) -> Listing:
     wide = means.pivot(index=["sector", "from"], columns="kind", values="text")
     rows = wide[kinds].fillna(number(np.nan)).reset_index().to_numpy().tolist()
     caption = "Sums by the target's sector: mean ± standard deviation"
-    return Listing(caption, ["Sector", "From", *map(str.capitalize, kinds)], rows, words=2)
+    return Table(caption, ["Sector", "From", *map(str.capitalize, kinds)], rows, labels=2)

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from mqdist.plots.canvas import label_dates, label_names, module, new_figure
-from mqdist.plots.findings import Listing, counted
+from mqdist.plots.findings import counted
 from mqdist.results.comparison import method_changed, method_changes
+from mqdist.schema.table import Table
 from mqdist.store.bars import BarStore
 from mqdist.store.bars.feeds import Feeds
 from mqdist.store.bars.manifest import Manifest
@@ -59,7 +60,7 @@ def quality_summary(quality: xr.Dataset, min_coverage: float) -> str:
     )
 
 
-def quality_table(quality: xr.Dataset, min_coverage: float) -> Listing:
+def quality_table(quality: xr.Dataset, min_coverage: float) -> Table:
     """Every asset, the least covered first."""
     coverage, totals = quality["coverage"].values, quality.sum("day")
     counts = {
@@ -71,7 +72,7 @@ def quality_table(quality: xr.Dataset, min_coverage: float) -> Listing:
         [assets[a], f"{mean[a]:.1%}", *(f"{count[a]:,}" for count in counts.values())]
         for a in np.argsort(mean, kind="stable")
     ]
-    return Listing("Bars by asset, the least covered first", ["Asset", "Coverage", *counts], rows)
+    return Table("Bars by asset, the least covered first", ["Asset", "Coverage", *counts], rows)
 
 
 def faults(quality: xr.Dataset) -> dict[str, str]:
@@ -97,7 +98,7 @@ def coverage_map(quality: xr.Dataset) -> Figure:
     return figure
 
 
-def failure_tables(assets: dict[str, str], cells: list[dict[str, str]]) -> list[Listing]:
+def failure_tables(assets: dict[str, str], cells: list[dict[str, str]]) -> list[Table]:
     """Of `results.failures.failures`. Cells with the same status share a row."""
     by_status = defaultdict(list)
     for cell in cells:
@@ -107,9 +108,7 @@ def failure_tables(assets: dict[str, str], cells: list[dict[str, str]]) -> list[
         for status, names in sorted(by_status.items(), key=lambda item: -len(item[1]))
     ]
     found = [
-        Listing("Assets without kernels", ["Asset", "Reason"], list(map(list, assets.items())), 2),
-        Listing(
-            "Other cells that failed or are doubtful", ["Status", "Where", "Cells"], grouped, 2
-        ),
+        Table("Assets without kernels", ["Asset", "Reason"], list(map(list, assets.items())), 2),
+        Table("Other cells that failed or are doubtful", ["Status", "Where", "Cells"], grouped, 2),
     ]
     return [table for table in found if table.rows]

@@ -17,7 +17,7 @@ from mqdist.plots import findings, health
 from mqdist.plots.averages import MOST_EFFECTS, cross_section
 from mqdist.plots.canvas import png
 from mqdist.plots.dynamics import report_figures
-from mqdist.plots.findings import Listing, counted
+from mqdist.plots.findings import counted
 from mqdist.plots.grids import KERNELS, SUMS
 from mqdist.plots.heat import map_of
 from mqdist.plots.kernels import kernel_grid
@@ -25,6 +25,7 @@ from mqdist.results.bars import open_quality
 from mqdist.results.effects import distinct, effects, judged, strongest, why_pooled
 from mqdist.results.failures import failures, left_out
 from mqdist.results.opening import open_run
+from mqdist.schema.table import Table
 from mqdist.store.location import Location
 from mqdist.store.runs import Runs
 
@@ -133,18 +134,18 @@ def _quality(store: Location, kernels: xr.Dataset, min_coverage: float) -> dict[
     }
 
 
-def _left_out(counts: dict[str, dict[str, int]]) -> Listing:
+def _left_out(counts: dict[str, dict[str, int]]) -> Table:
     columns = {"flat_minutes": "Flat bars", "capped_minutes": "Capped minutes"}
     ranked = sorted(counts.items(), key=lambda item: -sum(item[1].values()))
     rows = [[asset, *(f"{found.get(name, 0):,}" for name in columns)] for asset, found in ranked]
     caption = "Flat stretches that were left out, and minutes whose variance was capped"
-    return Listing(caption, ["Asset", *columns.values()], rows)
+    return Table(caption, ["Asset", *columns.values()], rows)
 
 
-def _settings(section: str, keys: dict[str, Any]) -> Listing:
+def _settings(section: str, keys: dict[str, Any]) -> Table:
     rows = [
         [key, json.dumps(value, ensure_ascii=False)]
         for key, value in keys.items()
         if value not in (None, [], {}) and (key not in ONLY_FOR or ONLY_FOR[key] == keys["method"])
     ]
-    return Listing(f"[{section}]", ["Key", "Value"], rows, words=2)
+    return Table(f"[{section}]", ["Key", "Value"], rows, labels=2)

@@ -2,27 +2,20 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from mqdist.model.contract import OK
 from mqdist.reproduce import recovery as by
 from mqdist.reproduce.recovery import Outcome, Recovered
+from mqdist.schema.table import Table
 
 Runs = Sequence[Outcome]
 # The paper judges by eye. Here, kernels are recovered if none has a larger relative error.
 RECOVERED = 0.25
 
 
-class Comparison(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    labels: int  # how many columns hold words, before those that hold numbers
-
-
-def tables(runs: Runs) -> Iterator[Comparison]:
+def tables(runs: Runs) -> Iterator[Table]:
     """True against recovered values, for each (target, source)."""
     experiment = runs[0].experiment
     for name, cell in experiment.cells.items():
@@ -33,7 +26,7 @@ def tables(runs: Runs) -> Iterator[Comparison]:
             numbers = [_percent(v) if "error" in key else f"{v:.3g}" for key, v in medians.items()]
             rows.append([same[0].method, same[0].data, *numbers])
         title = ", ".join(filter(None, [experiment.title, name]))
-        yield Comparison(title, ["Method", "Data", *medians], rows, labels=2)
+        yield Table(title, ["Method", "Data", *medians], rows, labels=2)
 
 
 def _values(run: Outcome, recovered: Recovered, cell: tuple[int, int]) -> dict[str, float]:
@@ -121,7 +114,7 @@ def _binning(runs: Runs) -> Iterator[str]:
     )
 
 
-def summary(results: Mapping[str, Runs]) -> Comparison:
+def summary(results: Mapping[str, Runs]) -> Table:
     rows = []
     for name, runs in results.items():
         first = runs[0]
@@ -133,4 +126,4 @@ def summary(results: Mapping[str, Runs]) -> Comparison:
         claim = "recovered" if first.experiment.claimed else "biased"
         rows.append([name, claim, verdict(runs), *errors])
     header = ["Experiment", "Claim", "Verdict", "Paper", "Smoothed", "Weighted", "Likelihood"]
-    return Comparison("Error of the worst kernel", [*header, "Exact times"], rows, labels=3)
+    return Table("Error of the worst kernel", [*header, "Exact times"], rows, labels=3)
