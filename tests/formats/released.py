@@ -120,6 +120,7 @@ def numbers(case, folder, sections, factor):
     found = {name: cube.values for name, cube in kernels.items()}
 
     bars = mqdist.open_bars(folder / sections["store"]).load()
+    bars = bars.isel(day=bars["close"].notnull().any("minute").sum("asset") > 1)
     bars = bars.isel(day=slice(-sections["prepare"]["window"] - 40, None))
     for name, request in FORECASTS.items():
         forecast = kernels.mq.forecast(bars, **request, **AS_RELEASED["forecast"])
