@@ -43,7 +43,7 @@ def run(args: Namespace) -> int:
     ours = scores["model"] == FULL_MODEL
     Table(
         "How much worse each rival is over longer horizons",
-        ["asset", "model", "5 minutes", "30 minutes"],
+        ["asset", "model", "5 bars", "30 bars"],
         (
             [s.asset, s.model, _shown(s.excess_5, s.se_5), _shown(s.excess_30, s.se_30)]
             for s in scores[~ours].itertuples()

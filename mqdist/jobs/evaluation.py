@@ -57,7 +57,7 @@ def evaluate(
         A row for each `asset` and `model`. `qlike` is the mean of log h + r²/h over every minute
         of the later `days`. `excess` is how much worse a rival does than "mqdist", and `se` and
         `p` are those of a Diebold-Mariano test on its daily sums. The same four follow with `_5`
-        and `_30`, for the sum of r² over that many minutes. `ratio_first_hour` and `ratio_later`
+        and `_30`, for the sum of r² over that many bars. `ratio_first_hour` and `ratio_later`
         are means of r²/h. `below_1pct` and `above_99pct` are the shares of returns beyond the
         model's quantiles.
 

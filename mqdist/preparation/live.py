@@ -83,43 +83,50 @@ class Today:
         shape = len(frozen.loading), 1, len(trading)
         self.frozen, self.trading = frozen, trading.copy()
         self.prices = {field: np.full(shape, np.nan) for field in frozen.widest.fields}
-        self.raw, *inputs = np.full((1 + len(Inputs._fields), *shape), np.nan, np.float32)
-        self.inputs, self.residual = Inputs(*inputs), self.raw[..., :1].copy()
+        self.raw, self.residual = np.full((2, *shape), np.nan, np.float32)
+        self.inputs = Inputs(*np.full((len(Inputs._fields), *shape), np.nan, np.float32))
         # A day of NaN shows what the seasonality expects, and leaves it as it was.
         squared = frozen.pipeline.settings.variance == "squared"
         self.expected = frozen.state.expected(self.raw, None if squared else self.raw)
         self.unit = frozen.unit(self.expected)
 
-    def add(self, minute: int, bar: Prices) -> None:
-        """Prepare one minute from a price of each field for each series. Minutes come in order."""
+    def prepare(self, first: int, stop: int) -> None:
+        """Prepare these minutes from `prices`. The minutes before them are prepared already."""
+        if stop <= first:
+            return
         frozen = self.frozen
-        for field, prices in self.prices.items():
-            prices[:, 0, minute] = bar[field]
-        raw = self._returns(frozen.pipeline, minute)
-        whole = self._returns(frozen.widest, minute) if frozen.ranges else raw
+        # One new minute is the usual case, and must be quick. Otherwise the day so far is redone.
+        first = first if stop == first + 1 else 0
+        raw = self._returns(frozen.pipeline, first, stop)
+        whole = self._returns(frozen.widest, first, stop) if frozen.ranges else raw
         residuals = frozen.residuals(raw)
+        self.raw[..., first:stop], self.residual[..., first:stop] = raw.r, residuals.r
         # Martingalisation looks one minute back, so the minute before passes through again.
-        both = np.concatenate([self.residual, residuals.r], -1)
-        self.raw[..., minute], self.residual = raw.r[..., 0], residuals.r
-        minutes = np.array([max(minute - 1, 0), minute])
+        minutes = np.arange(max(first - 1, 0), stop)
         squares, variance = self.expected
         expected = (
             squares.take(minutes, -1),
             None if variance is None else variance.take(minutes, -1),
         )
-        found = frozen.finish(residuals._replace(r=both), whole, expected, minutes)
+        residuals = residuals._replace(r=self.residual.take(minutes, -1))
+        found = frozen.finish(residuals, whole, expected, minutes)
         for day, new in zip(self.inputs, found, strict=True):
-            day[..., minute] = new[..., -1]
+            day[..., first:stop] = new[..., first - stop :]
 
-    def _returns(self, pipeline: Pipeline, minute: int) -> Raw:
+    def _returns(self, pipeline: Pipeline, first: int, stop: int) -> Raw:
+        """Of the one minute `first`, or of all before `stop`."""
+        if not first:
+            prices = {field: self.prices[field][..., :stop] for field in pipeline.fields}
+            return pipeline.returns(prices, self.trading[None, :stop], live=True)
+
         def of(series: Array | slice, start: int) -> Raw:
             """The rules treat each day apart, so the series pass as the days of one."""
-            span = slice(start, minute + 1)
+            span = slice(start, stop)
             prices = {field: self.prices[field][series, 0, span][None] for field in pipeline.fields}
             trading = np.broadcast_to(self.trading[span], prices["close"].shape[1:])
             return pipeline.returns(prices, trading, live=True)
 
-        raw = of(slice(None), minute)
+        raw = of(slice(None), first)
         # The rules for gaps and flat bars need the day so far, but apply only where nothing moved.
         (still,) = (~(abs(raw.r if raw.variance is None else raw.variance)[0, :, 0] > 0)).nonzero()
         if len(still):
@@ -128,6 +135,3 @@ class Today:
                     values[0, still, 0] = again[0, :, -1]
         variance = None if raw.variance is None else raw.variance.reshape(-1, 1, 1)
         return raw._replace(r=raw.r.reshape(-1, 1, 1), variance=variance)
-
-    def close(self) -> None:
-        self.frozen.settle(self.prices, self.trading[None])

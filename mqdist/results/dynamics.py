@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
@@ -25,7 +26,7 @@ class Dynamics:
         *,
         assets: Sequence[str] | None = None,
         partners: Mapping[str, str] | None = None,
-        horizon: int | Literal["close", "tomorrow"] = 1,
+        horizon: int | str | timedelta = 1,
         quantiles: float | Sequence[float] | None = None,
         guard: bool | None = None,
     ) -> xr.Dataset:
@@ -41,9 +42,10 @@ class Dynamics:
         partners : dict, optional
             In the pairs layout, {target: source} chooses a target's equation. By default it is
             the most significant one.
-        horizon : int, "close" or "tomorrow"
-            At minute t, the forecast covers the minutes t to t + horizon − 1, the rest of the
-            day from t, or the whole of the next session.
+        horizon : int, duration, "close" or "tomorrow"
+            An integer counts bars: at bar t, the forecast covers t to t + horizon − 1. A duration
+            such as "30min" is turned into bars by the session's `bar_minutes`. "close" is the
+            rest of the day from t, and "tomorrow" the whole of the next session.
         quantiles : float or list of float, optional
             Probabilities, such as 0.01, at which to give quantiles of the return over the horizon.
         guard : bool, optional
@@ -79,9 +81,10 @@ class Dynamics:
         *,
         assets: Sequence[str] | None = None,
         partners: Mapping[str, str] | None = None,
-        horizon: int | Literal["close", "tomorrow"] = 1,
+        horizon: int | str | timedelta = 1,
         quantiles: float | Sequence[float] | None = None,
         guard: bool | None = None,
+        label: Literal["start", "end"] | None = None,
     ) -> Live:
         """An object that takes one new bar for each asset, and returns the next forecasts.
 
@@ -91,6 +94,9 @@ class Dynamics:
             The history so far, as for `forecast`. Its last day may be under way.
         assets, partners, horizon, quantiles, guard
             As for `forecast`.
+        label : "start" or "end", optional
+            Which moment of its bar a stamp of the feed marks. By default it is the start, and a
+            feed that begins later than expected draws a warning.
 
         Returns
         -------
@@ -116,7 +122,7 @@ class Dynamics:
         from mqdist.results.replay import Replay
 
         replay = Replay(Fitted(self._kernels), bars, "live")
-        return Live.after(replay, assets, Request.of(replay, partners, horizon, quantiles, guard))
+        return Live(replay, assets, Request.of(replay, partners, horizon, quantiles, guard), label)
 
     def spillovers(self, *, direct: bool = False, lags: int | None = None) -> pd.DataFrame:
         """The share of each target's expected variance that comes from each source.
@@ -129,7 +135,7 @@ class Dynamics:
             Count one round of feedback only. By default every round is followed back to the
             asset in whose baseline it began.
         lags : int, optional
-            How many minutes of feedback count. By default, the run's `lags`. With `memory`,
+            How many bars of feedback count. By default, the run's `lags`. With `memory`,
             anything slower is part of the target's own baseline.
 
         Returns
@@ -167,7 +173,7 @@ class Dynamics:
         size : float
             Its return in that minute, in standard deviations. The sign acts through leverage.
         minutes : int, optional
-            The length of the path. By default 300, or twice the run's `lags` if that is more.
+            The path's length in bars. By default 300, or twice the run's `lags` if more.
 
         Returns
         -------

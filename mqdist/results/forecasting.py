@@ -1,10 +1,13 @@
 """Stored kernels applied to new bars."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from datetime import timedelta
+from typing import NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -23,6 +26,24 @@ from mqdist.schema.memory import scales_of
 from mqdist.schema.variables import DIMS
 
 ASSETS_AT_ONCE = 16
+Duration = str | timedelta | np.timedelta64
+
+
+def in_bars(horizon: Horizon | Duration, replay: Replay) -> Horizon:
+    """A duration counts trading time, so each whole day of it is a session."""
+    if not isinstance(horizon, Duration):
+        return horizon
+    try:
+        duration = pd.Timedelta(re.sub("d$", "D", horizon) if isinstance(horizon, str) else horizon)
+    except ValueError:
+        return cast("Horizon", horizon)  # `Span` knows the names, and refuses the rest
+    bars = duration % pd.Timedelta(days=1) / pd.Timedelta(minutes=replay.bar_minutes)
+    if not (bars % 1 == 0 and duration.days >= 0):
+        raise InputError(
+            f"horizon={horizon!r} cannot be forecast: it is not a positive number of whole "
+            f'{replay.bar_minutes}-minute bars. Give a duration such as "30min" or "1h".'
+        )
+    return duration.days * replay.minutes + int(bars)
 
 
 class Request(NamedTuple):
@@ -38,13 +59,13 @@ class Request(NamedTuple):
         cls,
         replay: Replay,
         partners: Mapping[str, str] | None = None,
-        horizon: Horizon = 1,
+        horizon: Horizon | Duration = 1,
         quantiles: float | Sequence[float] | None = None,
         guard: bool | None = None,
     ) -> "Request":
         for asset, partner in (partners or {}).items():
             replay.fitted.sources(asset, partner)  # refuses a misspelt name
-        span = Span(horizon, replay.minutes)
+        span = Span(in_bars(horizon, replay), replay.minutes)
         levels = checked_levels(() if quantiles is None else quantiles)
         if len(levels) and not span.within_day:
             raise InputError("Quantiles need a horizon that fits in one day. Shorten the horizon.")

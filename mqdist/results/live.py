@@ -1,24 +1,17 @@
 """Forecasts that follow a feed, one bar at a time."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeAlias
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from numpy.typing import ArrayLike
 
 from mqdist.model.forecasts.parts import PARTS
-from mqdist.model.forecasts.universe import Inputs
-from mqdist.preparation.live import Today
+from mqdist.results.feed import Arrival, Bar, Feed
 from mqdist.results.forecasting import Request, Stream, chosen_assets, explain
-from mqdist.results.labels import as_names
+from mqdist.results.live_day import Day, Hours, as_date
 from mqdist.results.replay import Replay
-from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
-
-Bar: TypeAlias = xr.Dataset | pd.DataFrame | Mapping[str, ArrayLike]
-WHEN = ("day", "minute", "trading")  # what a dataset can say of its bar
 
 
 class Live:
@@ -40,37 +33,33 @@ class Live:
 
     forecast: pd.DataFrame
 
-    def __init__(self, stream: Stream) -> None:
-        assert stream.frozen is not None
-        self._stream, self._frozen = stream, stream.frozen
-        self.assets, self.series = list(stream.assets), list(stream.series)
-        self._index, self._needed = pd.Index(self.assets, name="asset"), pd.Index(self.series)
-        self._parts = [*PARTS, "factors"][: len(PARTS) + ("beta" in stream.replay.fitted.kernels)]
-        levels = [f"q{level:g}" for level in stream.residuals.levels]
-        self._columns = pd.Index(["variance", *self._parts, *levels])
-        self._day: np.datetime64 | None = None
-        self._closed: np.datetime64 | None = None
-
-    @classmethod
-    def after(cls, replay: Replay, assets: Sequence[str] | None, request: Request) -> Self:
+    def __init__(
+        self, replay: Replay, assets: Sequence[str] | None, request: Request, label: str | None
+    ) -> None:
         """Run through the history, up to the last bar that any series has."""
         if not replay.from_bars:
             raise InputError("Live forecasts need a published run and bars. See mqdist.calibrate.")
         stream = Stream(replay, chosen_assets(replay, assets), request)
+        assert stream.frozen is not None
+        self.assets, self.series = list(stream.assets), list(stream.series)
+        fields, minutes = stream.frozen.widest.fields, replay.data.get_index("minute")
+        self._feed = Feed(self.series, fields, replay.schedule, minutes, label)
+        self._replay, self._hours, self._clock_seen = replay, Hours(replay), label is not None
+        levels = [f"q{level:g}" for level in request.levels]
+        columns = pd.Index(["variance", *PARTS, "factors", *levels])
+        self._shown = (columns != "factors") | ("beta" in replay.fitted.kernels)
+        self._labels = pd.Index(self.assets, name="asset"), columns[self._shown]
         for _ in stream.run(replay.days - 1):
             pass
-        live = cls(stream)
-        live._open(replay.trading[-1] if replay.trading[-1].any() else replay.session)
-        last = replay.read(stream.series, slice(-1, None), live._frozen.widest.fields)
-        (traded,) = (np.isfinite(last["close"][:, 0]).any(0) & replay.trading[-1]).nonzero()
-        if len(traded):
-            live._day = replay.data["day"].values[-1]
-            minutes = range(traded[-1] + 1)
-            live._take(
-                [{field: values[:, 0, t] for field, values in last.items()} for t in minutes]
-            )
-        explain(stream.why_none(live.forecast["variance"].isna()), len(live.assets))
-        return live
+        trading = replay.trading[-1] if replay.trading[-1].any() else replay.session
+        self._day = Day(stream, trading, as_date(replay.data["day"].values[-1]))
+        self._yesterday: Day | None = None  # kept until the next day has a bar
+        self._closed: np.datetime64 | None = None
+        last = replay.read(self.series, slice(-1, None), fields)
+        for minute in np.flatnonzero(np.isfinite(last["close"][:, 0]).any(0) & replay.trading[-1]):
+            self._day.put(int(minute), {field: x[:, 0, minute] for field, x in last.items()})
+        self._refresh()
+        explain(stream.why_none(self.forecast["variance"].isna()), len(self.assets))
 
     def update(self, bar: Bar, *, minute: int | None = None) -> pd.DataFrame:
         """Take in one minute's bars, and forecast the next minute.
@@ -82,38 +71,34 @@ class Live:
         bar : xarray.Dataset, pandas.DataFrame or dict
             `open`, `high`, `low` and `close` of each asset: one minute of `open_bars`, a frame
             indexed by asset, or arrays in the order of `series`. An asset that is absent or NaN
-            has no bar. A dataset's `day` and `minute` say when the bar is.
+            has no bar. The clock follows any stamps that the bar carries, in a column, an index
+            or a coordinate. Those without a time zone are in the session's. Minutes that are
+            skipped count as missing, until their bars come late.
         minute : int, optional
-            The bar's minute of the session, from 0. By default it is the one that was forecast.
-            Any minutes that are skipped count as missing.
+            The bar's minute of the session, from 0. By default it is that of the stamps, or else
+            the one that was forecast.
 
         Returns
         -------
         pandas.DataFrame
             A row for each asset, with `variance`, its parts, and a column such as `q0.01` for
             each quantile.
+
+        Raises
+        ------
+        InputError
+            If the bar only repeats earlier ones, or lies outside the session or in a day that is
+            over. Nothing has changed then.
         """
-        prices, day, trading = self._prices(bar), None, None
-        if isinstance(bar, xr.Dataset):
-            about: dict[Any, Any] = {
-                name: bar.variables[name].values[()] for name in bar.variables if name in WHEN
-            }
-            day, trading = about.get("day"), about.get("trading")
-            if minute is None and "minute" in about:
-                labels = self._stream.replay.data.get_index("minute")
-                if about["minute"] not in labels:
-                    raise InputError(f"The session has no minute {about['minute']}. Check the bar.")
-                minute = labels.get_loc(about["minute"])
-        new_day = self._is_new(day)
-        minute = self._checked(minute, new_day)
-        if new_day:
-            self.close_day()
-        self._day = self._day if day is None else day
-        if trading is not None and trading != self._today.trading[minute]:
-            self._today.trading[minute] = trading
-            self._weigh()
-        self._take([self._no_bar] * (minute - self._taken) + [prices])
-        return self.forecast
+        arrivals, refusals = self._feed.arrivals(bar, minute), []
+        for arrival in arrivals:
+            try:
+                self._take(arrival)
+            except InputError as refusal:  # beside new rows, old ones are those of quiet assets
+                refusals.append(refusal)
+        if len(refusals) == len(arrivals):
+            raise refusals[-1]
+        return self._refresh()
 
     def close_day(self, *, early: bool = False) -> pd.DataFrame:
         """End a day whose last bars did not come, and forecast the next day's first minute.
@@ -128,91 +113,98 @@ class Live:
         pandas.DataFrame
             As from `update`.
         """
-        if self._taken:
-            self._today.trading[self._taken :] &= not early
-            self._take([self._no_bar] * (len(self._today.trading) - self._taken))
+        if (day := self._day).taken:
+            passed = np.arange(self._replay.minutes) < day.taken
+            day.set_hours(day.today.trading & (passed | (not early)))
+            day.taken = self._replay.minutes
+        return self._refresh()
+
+    def _refresh(self) -> pd.DataFrame:
+        self._end_if_over()
+        table = self._day.catch_up()[self._shown]
+        self.minute, self.forecast = self._day.minute, pd.DataFrame(table.T, *self._labels)
         return self.forecast
 
-    def _is_new(self, day: np.datetime64 | None) -> bool:
-        if day is None:
-            return False
-        if (self._closed is not None and day <= self._closed) or (
-            self._day is not None and day < self._day
-        ):
-            raise InputError(f"The day {str(day)[:10]} is over. Pass each bar once, in order.")
-        return bool(self._day is not None and day > self._day)
+    def _end_if_over(self) -> None:
+        if (day := self._day).is_over:
+            self._yesterday, self._day = day, day.following(self._hours.after(day.date))
+            self._closed = self._closed if day.date is None else day.date
 
-    def _checked(self, minute: int | None, new_day: bool) -> int:
-        session = self._stream.replay.session
+    def _take(self, arrival: Arrival) -> None:
+        """Put one minute's bars in their place, or refuse them and change nothing."""
+        self._end_if_over()
+        self._check(arrival)
+        minute, prices = arrival.minute, self._replay.screened(arrival.prices)
+        day = self._day_of(arrival)
         if minute is None:
-            return int(session.argmax()) if new_day else self.minute
-        if not (0 if new_day else self._taken) <= minute < len(session):
+            minute = day.taken + int(day.today.trading[day.taken :].argmax())
+        repeated, changed = day.compare(minute, prices)
+        new = np.isfinite(prices["close"]) & ~repeated
+        # Without a date, other prices may as well be tomorrow's as a correction.
+        if (repeated.any() and not new.any()) or (changed.any() and arrival.date is None):
             raise InputError(
-                f"Minute {minute} cannot come now: the day has {len(session)} minutes, and "
-                f"{self._taken} have passed. Pass each bar once, or call close_day() for a new day."
+                f"Minute {minute} cannot come now: its bars have come already. Pass each bar "
+                "once, or call close_day() for a new day."
             )
-        return int(minute)
+        if arrival.trading is not None:
+            minutes = np.arange(self._replay.minutes)
+            day.set_hours(np.where(minutes == minute, arrival.trading, day.today.trading))
+        self._warn_of_doubts(arrival, day, np.isnan(prices["close"]))
+        day.put(minute, {field: np.where(new, values, np.nan) for field, values in prices.items()})
+        if day is not self._yesterday:
+            self._yesterday = None
+        elif new.any():
+            self._day = day  # it ends again
 
-    def _prices(self, bar: Bar) -> dict[str, Array]:
-        fields = self._frozen.widest.fields
-        if absent := [field for field in fields if field not in bar]:
-            raise InputError(f"The bar has no {absent[0]}. Give it {', '.join(fields)}.")
-        given = bar.variables if isinstance(bar, xr.Dataset) else bar  # variables read faster
-        prices = {field: np.asarray(given[field], np.float64) for field in fields}
-        names = self._needed
-        if isinstance(bar, xr.Dataset | pd.DataFrame):
-            names = bar.index if isinstance(bar, pd.DataFrame) else bar.get_index("asset")
-        if any(values.shape != names.shape for values in prices.values()) or not names.is_unique:
-            raise InputError(f"A bar needs one price of each kind for each of {len(names)} assets.")
-        if not names.equals(self._needed):
-            rows = pd.Index(as_names(names.tolist())).get_indexer(self._needed)
-            if (rows < 0).all() and len(names):
-                raise InputError(f"The bar has none of the assets, such as {self.series[0]!r}.")
-            prices = {field: np.append(values, np.nan)[rows] for field, values in prices.items()}
-        for field, values in prices.items():
-            if (wrong := (values <= 0) | np.isinf(values)).any():
-                raise InputError(
-                    f"The {field} of {self.series[wrong.argmax()]!r} is {values[wrong][0]}. "
-                    "Pass NaN for a bar that is missing."
+    def _check(self, arrival: Arrival) -> None:
+        date, minute, session = arrival.date, arrival.minute, self._replay.schedule
+        if minute is not None and not 0 <= minute < self._replay.minutes:
+            raise InputError(
+                f"Minute {minute} cannot come now: the day has {self._replay.minutes} minutes."
+                if arrival.clock is None
+                else f"The bar of {arrival.clock} is outside the session, {session.start:%H:%M} to "
+                f"{session.end:%H:%M} in {session.timezone}. Leave it out, give its stamp a time "
+                'zone, or pass label="end" to live if stamps mark the ends of bars.'
+            )
+        if date is not None and not self._hours.of(date).any():
+            raise InputError(f"{session.calendar} is closed on {date}. Leave out its bars.")
+
+    def _day_of(self, arrival: Arrival) -> Day:
+        """Today, the day that has just ended, or a new one."""
+        date, minute, day, yesterday = arrival.date, arrival.minute, self._day, self._yesterday
+        if date is None:
+            if yesterday is not None and minute and yesterday.ends_with(minute, arrival.prices):
+                return yesterday
+            if day.date is None and not day.taken:
+                day.set_hours(self._hours.usual)
+            return day
+        if yesterday is not None and date == yesterday.date and minute is not None:
+            return yesterday
+        if (self._closed is not None and date <= self._closed) or (
+            day.date is not None and date < day.date
+        ):
+            raise InputError(f"The day {date} is over. Pass each bar once, in order.")
+        if date != day.date:
+            if day.date is not None:
+                self.close_day()
+            self._day.set_hours(self._hours.of(date))
+            self._day.date = date
+        return self._day
+
+    def _warn_of_doubts(self, arrival: Arrival, day: Day, missing: np.ndarray) -> None:
+        if (absurd := missing & np.isfinite(arrival.prices["close"])).any():
+            warnings.warn(
+                f"The bar of {self.series[absurd.argmax()]!r} counts as missing: its prices are "
+                f"{self._replay.schedule.max_jump:g} times apart or more (max_jump).",
+                stacklevel=4,
+            )
+        if arrival.clock is not None and not self._clock_seen:
+            self._clock_seen = True
+            if (minute := arrival.minute or 0) > day.taken and day.today.trading[minute - 1]:
+                warnings.warn(
+                    f"The feed starts at {arrival.clock} in {self._replay.schedule.timezone}, "
+                    "later than expected, so the minutes before count as missing. If stamps mark "
+                    'the ends of bars, pass label="end" to live. If they are in another zone, '
+                    "give them that zone.",
+                    stacklevel=4,
                 )
-        return prices
-
-    @property
-    def _no_bar(self) -> dict[str, Array]:
-        return dict.fromkeys(self._frozen.widest.fields, np.full(len(self.series), np.nan))
-
-    def _open(self, trading: Array) -> None:
-        self._today, self._taken = Today(self._frozen, trading), 0
-        self._variance = np.full((len(self.assets), len(trading)), np.nan)
-        self._quantiles = self._stream.residuals.quantiles()
-        self._weigh()
-        self._advance(0)
-
-    def _weigh(self) -> None:
-        today, stream = self._today, self._stream
-        self._weights = stream.span.weights(today.unit, today.trading[None], stream.replay.session)
-
-    def _take(self, bars: Sequence[Mapping[str, Array]]) -> None:
-        """Prepare the next minutes, and end the day if none is left."""
-        today, first = self._today, self._taken
-        for minute, bar in enumerate(bars, first):
-            today.add(minute, bar)
-        self._taken += len(bars)
-        self._advance(first)
-        if not today.trading[self._taken :].any():
-            today.close()
-            self._stream.learn(today.raw[:, 0], self._variance)
-            self._closed, self._day = self._day, None
-            self._open(self._stream.replay.session)
-
-    def _advance(self, first: int) -> None:
-        """Run the minutes from `first` to the next that trades, whose inputs are still NaN."""
-        left = self._today.trading[self._taken :]
-        self.minute = self._taken + int(left.argmax()) if left.any() else self._taken - 1
-        inputs = Inputs(*(values[..., : self.minute + 1] for values in self._today.inputs))
-        minutes = slice(first, self.minute + 1)
-        parts = self._stream.universe.advance(inputs, self._weights[..., minutes], first)[:, :, 0]
-        self._variance[:, minutes] = variance = self._stream.corrected(parts, minutes)
-        quantiles = self._quantiles * np.sqrt(variance[:, -1])
-        table = np.vstack([variance[:, -1], parts[: len(self._parts), :, -1], quantiles])
-        self.forecast = pd.DataFrame(table.T, self._index, self._columns)

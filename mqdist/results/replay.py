@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from mqdist.results.equations import Fitted
 from mqdist.results.labels import checked, names_of, trading_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
+from mqdist.schema.session import Session
 
 DAYS_AT_ONCE, MOST_VALUES = 256, 2**20  # a horizon needs a dozen weights for each value
 
@@ -23,15 +25,18 @@ class Replay:
     """Bars are prepared with a run's frozen constants. Series with `r` are taken as they are."""
 
     def __init__(self, fitted: Fitted, data: xr.Dataset, function: str) -> None:
-        self.fitted, self.bar_minutes = fitted, 1
+        self.fitted = fitted
         given = data.data_vars if isinstance(data, xr.Dataset) else ["r"]
         self.from_bars = "profile" in fitted.kernels and "close" in given
         if self.from_bars:
             self.settings = fitted.preparation.model_copy(update={"include_today": False})
             self.data = checked(data, price_fields(self.settings), function)
-            self._check_session(json.loads(fitted.kernels.attrs["settings"])["session"])
+            session = json.loads(fitted.kernels.attrs["settings"])["session"]
+            self.schedule, self.bar_minutes = Session(**session), session["bar_minutes"]
+            self._check_session(session)
         elif "r" in given:
             self.data = checked(data, ["r"], function)
+            self.bar_minutes = int(data.attrs.get("bar_minutes", 1))
         else:
             raise InputError("These kernels were fitted to series, not bars. Pass `r` as well.")
         self.rows = {name: n for n, name in enumerate(names_of(self.data))}
@@ -42,7 +47,6 @@ class Replay:
 
     def _check_session(self, session: dict[str, int]) -> None:
         data, minutes = self.data, self.fitted.kernels.sizes["minute"]
-        self.bar_minutes = session["bar_minutes"]
         for key in ("timezone", "start", "bar_minutes"):
             wanted, found = str(session[key]), str(data.attrs.get(key, ""))
             if found and wanted.removeprefix(found) not in ("", ":00"):
@@ -91,7 +95,18 @@ class Replay:
 
     def read(self, series: Sequence[str], days: slice, fields: Iterable[str]) -> dict[str, Array]:
         part = self.data[list(fields)].isel(asset=[self.rows[n] for n in series], day=days)
-        return {str(field): values.values for field, values in part.compute().items()}
+        found = {str(field): values.values for field, values in part.compute().items()}
+        return self.screened(found) if self.from_bars else found
+
+    def screened(self, prices: dict[str, Array]) -> dict[str, Array]:
+        """Without the bars whose prices are `max_jump` apart, which a store never holds.
+
+        The cap bounds what a large return does, but not one that overflows.
+        """
+        top, bottom = reduce(np.fmax, prices.values()), reduce(np.fmin, prices.values())
+        if not (absurd := top / self.schedule.max_jump >= bottom).any():
+            return prices
+        return {field: np.where(absurd, np.nan, values) for field, values in prices.items()}
 
     def blocks(
         self, series: Sequence[str], frozen: FrozenPipeline | None, stop: int

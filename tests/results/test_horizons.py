@@ -1,6 +1,7 @@
 """Horizons, responses and spillovers, against simulated futures of the fitted equations."""
 
 import warnings
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -87,6 +88,23 @@ def test_horizons_are_the_mean_of_many_futures(kernels, series):
     for n in (1, 2, 7, STEPS):
         found = kernels.mq.forecast(day, horizon=n, guard=False)["variance"][:, 0, 30]
         np.testing.assert_allclose(found, expected[:, n - 1], rtol=0.015)
+
+
+def test_a_duration_is_turned_into_bars(kernels, series):
+    coarse = series.isel(day=slice(3)).assign_attrs(bar_minutes=5)
+    durations = {
+        "30min": 6,
+        "1h": 12,
+        timedelta(minutes=5): 1,
+        np.timedelta64(2, "h"): 24,
+        "2d": 120,
+    }
+    for duration, bars in durations.items():
+        found = kernels.mq.forecast(coarse, horizon=duration)
+        assert found.identical(kernels.mq.forecast(coarse, horizon=bars))
+    for wrong in ("7min", "30", "-5min", "", "6 days"):
+        with pytest.raises(InputError, match="cannot be forecast"):
+            kernels.mq.forecast(coarse, horizon=wrong)
 
 
 def test_a_response_is_the_mean_of_many_futures(kernels):

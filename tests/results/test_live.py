@@ -1,10 +1,15 @@
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import mqdist
 from mqdist import InputError
+from mqdist.results.feed import STAMP_PARTS
 from tests.stores import catalog, simulated_bars
 
+XNYS_HOLIDAYS = ["2024-05-27", "2024-06-19", "2024-07-04"]
 FACTOR = {"layout": "factor", "factors": ["A"], "sectors": {"B": ["C"]}}
 MODELS = {
     "pairs": ({}, {}),
@@ -102,3 +107,114 @@ def test_a_wrong_bar_is_refused_and_changes_nothing(kernels, bars):
     assert live.update(bar).equals(clean.update(bar))
     with pytest.raises(InputError, match="has no forecast"):
         kernels.mq.live(bars.isel(day=slice(10)))
+
+
+def frames_of(bars, day):
+    """A frame for each minute, and its stamp on the session's clock."""
+    frames = [
+        bars.isel(day=day, minute=m).reset_coords(drop=True).to_dataframe() for m in range(60)
+    ]
+    start = pd.Timestamp(bars["day"].values[day]) + pd.Timedelta(hours=10)
+    return frames, pd.date_range(start, periods=60, freq="min")
+
+
+def aware(stamp):
+    return stamp.tz_localize("America/New_York")
+
+
+STAMPED = {
+    "naive": lambda f, t: f.assign(timestamp=t),
+    "UTC": lambda f, t: f.assign(when=aware(t).tz_convert("UTC")),
+    "epoch": lambda f, t: f.assign(t=aware(t).value // 10**6),
+    "text": lambda f, t: f.assign(Datetime=aware(t).isoformat()),
+    "date and time": lambda f, t: f.assign(date=int(f"{t:%Y%m%d}"), time=int(f"{t:%H%M}")),
+    "objects": lambda f, t: f.assign(date=t.date(), time=t.time()),
+    "time alone": lambda f, t: f.assign(time=f"{t:%H:%M}"),
+    "parts": lambda f, t: f.assign(**{part: getattr(t, part) for part in STAMP_PARTS}),
+    "grid": lambda f, t: f.assign(day=t.normalize(), minute=t.minute),
+    "end": lambda f, t: f.assign(close_time=t + pd.Timedelta("59999ms")),
+    "level": lambda f, t: pd.concat({t: f}),
+    "index": lambda f, t: f.reset_index(names="symbol").set_axis([t.to_period("min")] * len(f)),
+    "dict": lambda f, t: {**f, "timestamp": t.to_pydatetime()},
+    "dataset": lambda f, t: f.to_xarray().assign_coords(time=t),
+}
+
+
+@pytest.fixture(scope="module")
+def at_the_open(kernels, bars):
+    return pickle.dumps(kernels.mq.live(bars.isel(day=slice(56)), horizon=5, quantiles=0.05))
+
+
+@pytest.fixture(scope="module")
+def batch(kernels, bars):
+    return kernels.mq.forecast(bars, horizon=5)["variance"]
+
+
+@pytest.mark.parametrize("form", STAMPED)
+def test_the_clock_follows_stamps_through_repeats_gaps_and_late_bars(
+    at_the_open, batch, bars, form
+):
+    live, (frames, stamps) = pickle.loads(at_the_open), frames_of(bars, 56)
+    feed = [STAMPED[form](frame, stamp) for frame, stamp in zip(frames[:9], stamps, strict=False)]
+    for minute in (0, 1, 2, 6, 7):
+        live.update(feed[minute])
+    assert live.minute == 8 and not np.allclose(live.forecast["variance"] / batch[:, 56, 8], 1)
+    with pytest.raises(InputError, match="Minute 1 cannot come now"):
+        live.update(feed[1])
+    for minute in (4, 8, 3, 5):
+        live.update(feed[minute])
+    assert live.minute == 9
+    np.testing.assert_allclose(live.forecast["variance"], batch[:, 56, 9], rtol=1e-5)
+
+
+def test_rows_may_come_in_any_grouping_and_be_corrected(at_the_open, batch, bars):
+    live, (frames, stamps) = pickle.loads(at_the_open), frames_of(bars, 56)
+    rows = [frame.assign(timestamp=stamp) for frame, stamp in zip(frames, stamps, strict=True)]
+    live.update(pd.concat([*rows[:57], rows[57].assign(close=rows[57]["open"])]))
+    live.update(rows[57])
+    live.update(pd.concat([rows[58][:2], rows[57][2:]]))  # two assets still show their last bar
+    live.update(rows[59][:1])
+    assert live.minute == 0
+    live.update(pd.concat([rows[59][1:], rows[58][2:]]))  # after the close
+    np.testing.assert_allclose(live.forecast["variance"], batch[:, 57, 0], rtol=1e-5)
+    with pytest.raises(InputError, match="Minute 59 cannot come now"):
+        live.update(frames[59], minute=59)
+    with pytest.raises(InputError, match="09:59 is outside the session"):
+        live.update(frames[0].assign(timestamp=stamps[0] + pd.Timedelta("1439min")))
+
+
+def test_stamps_may_mark_the_end(kernels, at_the_open, bars):
+    frames, stamps = frames_of(bars, 56)
+    live = kernels.mq.live(bars.isel(day=slice(56)), label="end")
+    live.update(frames[0].assign(timestamp=stamps[1]))
+    assert live.minute == 1
+    with pytest.warns(UserWarning, match='label="end"'):
+        pickle.loads(at_the_open).update(frames[0].assign(timestamp=stamps[1]))
+
+
+def test_the_calendar_gives_a_half_day(tmp_path, client):
+    pytest.importorskip("exchange_calendars")
+    days = pd.bdate_range(end="2024-07-05", periods=44, freq="C", holidays=XNYS_HOLIDAYS)
+    session = {"start": "12:30", "end": "13:30", "calendar": "XNYS"}
+    path = catalog(tmp_path, simulated_bars(2, days=44).assign_coords(day=days), session)
+    kernels = mqdist.calibrate(path, client=client).load()
+    bars = mqdist.open_bars(tmp_path / "store").load()
+    batch = kernels.mq.forecast(bars, horizon="close")["variance"]
+    live = kernels.mq.live(bars.isel(day=slice(-2)), horizon="close")
+    for minute in range(30):
+        np.testing.assert_allclose(live.forecast["variance"], batch[:, -2, minute], rtol=1e-5)
+        live.update(bars.isel(day=-2, minute=minute).to_dataframe().drop(columns="trading"))
+    np.testing.assert_allclose(live.forecast["variance"], batch[:, -1, 0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("price", [1e-300, 1e3, 1e30, np.finfo(float).max])
+def test_an_absurd_price_is_a_missing_bar(kernels, at_the_open, bars, price):
+    spoilt, missing = bars.copy(deep=True), bars.copy(deep=True)
+    spoilt["close"][0, 56, 0] = price
+    for prices in missing.data_vars.values():
+        prices[0, 56, 0] = np.nan
+    expected = kernels.mq.forecast(missing, horizon=5)
+    assert kernels.mq.forecast(spoilt, horizon=5).equals(expected)
+    with pytest.warns(UserWarning, match="'A' counts as missing"):
+        found = pickle.loads(at_the_open).update(spoilt.isel(day=56, minute=0))
+    np.testing.assert_allclose(found["variance"], expected["variance"][:, 56, 1], rtol=1e-5)

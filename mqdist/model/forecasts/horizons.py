@@ -38,8 +38,9 @@ class Span:
         whole = isinstance(given, int | np.integer) and not isinstance(given, bool)
         if not (1 <= int(given) <= most if whole else str(given) in ("close", "tomorrow")):
             raise InputError(
-                f"horizon={given!r} cannot be forecast. Give a whole number of minutes from 1 to "
-                f'{most}, "close" for the rest of the day, or "tomorrow".'
+                f"horizon={given!r} cannot be forecast. Give a whole number of bars from 1 to "
+                f'{most}, a duration such as "30min", "close" for the rest of the day, or '
+                '"tomorrow".'
             )
 
     @property
