@@ -318,6 +318,31 @@ class Queries(Dynamics):
         ]
         return effects.export(pd.concat(frames), Path(path))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole dataset to one file, which `open_kernels` reads.
+
+        Unlike `to_zarr`, it works where file names ignore case, and so confuse `k` with `K`.
+
+        Parameters
+        ----------
+        path : str or path
+            Its name ends in .zip. It holds a Zarr group, and replaces any file that is there.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> kernels = mqdist.fit(mqdist.simulate(mqdist.Process(0.5, [0.3]), seed=0), lags=2)
+        >>> kernels.mq.save("kernels.zip")
+        >>> mqdist.open_kernels("kernels.zip").identical(kernels)
+        True
+        """
+        from mqdist.results.saving import save_zip
+
+        save_zip(self._kernels, Path(path).expanduser())
+
     def _can_use(self, within: bool) -> bool:
         if within and (reason := effects.why_pooled(self._kernels)):
             warnings.warn(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mqdist.results.accessor import Kernels
 from mqdist.results.locating import runs_at
+from mqdist.results.saving import is_saved, open_zip
 from mqdist.store.cubes import CheckedStore, zarr_store
 from mqdist.store.digest import digest
 from mqdist.store.runs import Run, Runs
@@ -26,6 +27,7 @@ def open_kernels(
     ----------
     store : str or path
         A store, or a catalog. A catalog stands for its own runs in a store that it may share.
+        Or a file of `kernels.mq.save`, which is read whole.
     run : str, optional
         A name from ``mqdist runs``. By default, the latest complete run.
     storage_options : mapping, optional
@@ -46,6 +48,8 @@ def open_kernels(
     >>> mqdist.open_kernels("runs.toml")["phi"].dims
     ('target', 'source', 'lag')
     """
+    if is_saved(store) and run is None:
+        return cast("Kernels", open_zip(store))
     runs = runs_at(store, storage_options)
     return open_run(runs, runs.named(run))
 
