@@ -1,7 +1,7 @@
 """On a first run, a second process compiles the estimator while this one reads and prepares bars.
 
-numba compiles on one core. The two meet in the store of compiled code, where one that needs a
-loop waits for the other that is compiling it. If the helper fails, the job compiles for itself.
+numba compiles on one core. The job loads whichever loops the helper has saved by the time that it
+needs them, and compiles the rest itself.
 """
 
 import os
@@ -15,7 +15,7 @@ import numpy as np
 from mqdist.estimation.regression.basis import Basis
 from mqdist.estimation.regression.gram import accumulate
 from mqdist.estimation.regression.moments import Contribution
-from mqdist.model.compiled import never_compiled
+from mqdist.model.code_cache import never_compiled
 from mqdist.model.contract import Block
 from mqdist.model.kernels import rank_one
 from mqdist.schema.settings import Model

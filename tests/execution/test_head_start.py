@@ -2,7 +2,6 @@
 
 import sys
 
-import numba
 import psutil
 import pytest
 
@@ -29,6 +28,7 @@ for loop in (accumulate, _accumulate, _rank_one):
 """
 
 
+@pytest.mark.slow
 def test_the_helper_compiles_what_a_job_then_uses(fresh, tmp_path):
     fresh.catalog.write_text(fresh.catalog.read_text().replace("lags =", "memory = true, lags ="))
     command = [sys.executable, "-c", AFTER_THE_HELPER, fresh.catalog]
@@ -38,13 +38,13 @@ def test_the_helper_compiles_what_a_job_then_uses(fresh, tmp_path):
 
 
 def test_the_helper_ends_with_a_job_that_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("mqdist.jobs.head_start.never_compiled", lambda loop: True)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     others = set(psutil.Process().children())
     with pytest.raises(KeyboardInterrupt), head_start(Model()):
         (helper,) = set(psutil.Process().children()) - others
         raise KeyboardInterrupt
-    assert not helper.is_running() and not list(tmp_path.rglob("*accumulate*.code"))
+    assert not helper.is_running() and not list(tmp_path.rglob("*accumulate*.nbc"))
 
 
 @pytest.mark.parametrize(

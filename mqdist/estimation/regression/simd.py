@@ -4,21 +4,26 @@ A day's Gram matrix is too small for BLAS to reach its speed, and numba does not
 sums in registers by itself. The code is generic: LLVM lowers it for whatever processor runs it.
 Nothing here checks bounds. Arrays are contiguous and indexed flat.
 
-Each loop has a plain twin, on BLAS for the Gram matrix, which is used where the vector code does
-not compile or MQDIST_SIMD is 0.
+Each operation is written twice: plainly, and as an emitter of vector code. The plain one is used
+instead if LLVM rejects the vector code, or if MQDIST_SIMD is 0.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numba
 import numpy as np
-from llvmlite import ir
-from numba import carray, types
+from llvmlite import binding, ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from mqdist.model.compiled import VECTOR_CODE
+from mqdist.model.code_cache import VECTOR_CODE
+from mqdist.model.compiled import compiled
+from mqdist.schema.arrays import Array
 
 TILE = 4  # a tile of the Gram matrix is TILE × TILE
 LANES = TILE * TILE
@@ -35,13 +40,23 @@ def aligned(*shape: int) -> NDArray[np.float32]:
     return spare[start : start + size].reshape(shape)
 
 
-class _Vectors:
-    """Emits instructions on vectors as wide as the target's registers."""
+def _register_width() -> int:
+    """Floats in a vector of the processor that numba compiles for. Any width is correct."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot tell on this system
+            features = ""
+    return 16 if numba.config.ENABLE_AVX and "+avx512f" in features else 8
 
-    def __init__(self, context: Any, builder: Any) -> None:
-        features = context.codegen().magic_tuple()[2]
-        self.builder, self.width = builder, 16 if "+avx512f" in features else 8
-        self.type = ir.VectorType(ir.FloatType(), self.width)
+
+class _Vectors:
+    """Emits instructions on vectors of `width` floats."""
+
+    def __init__(self, builder: Any, width: int) -> None:
+        self.builder, self.width = builder, width
+        self.type = ir.VectorType(ir.FloatType(), width)
 
     def index(self, value: int) -> Any:
         return ir.Constant(_INDEX, value)
@@ -58,9 +73,15 @@ class _Vectors:
     def store(self, value: Any, pointer: Any, by: Any) -> None:
         self.builder.store(value, self._at(pointer, by), align=4)
 
+    def variable(self, value: Any) -> Any:
+        """LLVM keeps it in a register, provided that it is declared in the entry block."""
+        with self.builder.goto_entry_block():
+            place = self.builder.alloca(value.type)
+        self.builder.store(value, place)
+        return place
+
     def sums(self, count: int) -> list[Any]:
-        zero = ir.Constant(self.type, [0.0] * self.width)
-        return [cgutils.alloca_once_value(self.builder, zero) for _ in range(count)]
+        return [self.variable(ir.Constant(self.type, [0.0] * self.width)) for _ in range(count)]
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         fused = ("contract",)
@@ -87,125 +108,151 @@ class _Vectors:
             ]
         return vectors[0]
 
-    def loop(self, stop: Any, step: int) -> Any:
-        return cgutils.for_range_slice(self.builder, self.index(0), stop, self.index(step))
+    @contextmanager
+    def loop(self, stop: Any, step: int) -> Iterator[Any]:
+        """for t in range(0, stop, step)"""
+        builder, counter = self.builder, self.variable(self.index(0))
+        test, body, end = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        t = builder.load(counter)
+        builder.cbranch(builder.icmp_signed("<", t, stop), body, end)
+        builder.position_at_end(body)
+        yield t
+        builder.store(builder.add(t, self.index(step), flags=["nsw"]), counter)
+        builder.branch(test)
+        builder.position_at_end(end)
 
 
-def _compiled(emit: Callable[..., None], plain: Callable[..., None], *given: Any) -> Any:
-    """Type an intrinsic of three (array, offset) pairs and a count; each twin gets pointers."""
-    arrays = given[0:6:2]
-    if not all(a.dtype == types.float32 and a.layout == "C" for a in arrays):
-        return None
+def _in_vectors(emit: Callable[..., None], arrays: int = 3) -> Callable[[Any], Any]:
+    """Put vector code in the place of a plain function of (array, offset) pairs and a count.
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        pointers = [
-            builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
-            for kind, array, offset in zip(arrays, args[0:6:2], args[1:6:2], strict=True)
-        ]
-        if VECTOR_CODE.on:
-            emit(_Vectors(context, builder), *pointers, args[6])
-        else:
-            signature = types.void(*[types.CPointer(types.float32)] * 3, types.int64)
-            context.compile_internal(builder, plain, signature, [*pointers, args[6]])
+    `emit` is given a pointer for each pair, and the count if the function has one.
+    """
 
-    kinds = [kind if isinstance(kind, types.Array) else types.int64 for kind in given]
-    return types.void(*kinds), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointers = []
+        for n in range(0, 2 * arrays, 2):
+            array = cgutils.create_struct_proxy(signature.args[n])(context, builder, values[n])
+            pointers.append(builder.gep(array.data, [values[n + 1]]))
+        emit(_Vectors(builder, _register_width()), *pointers, *values[2 * arrays :])
+
+    def typed(*given: Any) -> Any:
+        if not all(a.dtype == types.float32 and a.layout == "C" for a in given[: 2 * arrays : 2]):
+            return None
+        kinds = [kind if isinstance(kind, types.Array) else types.int64 for kind in given]
+        return types.void(*kinds), generate
+
+    def choose(plain: Callable[..., None]) -> Any:
+        if numba.config.DISABLE_JIT or not VECTOR_CODE or not _is_valid(emit, arrays):
+            return compiled(plain)
+        if arrays == 1:
+            return intrinsic(lambda _, x, i: typed(x, i))
+        return intrinsic(lambda _, out, o, x, i, y, j, count: typed(out, o, x, i, y, j, count))
+
+    return choose
 
 
-def _blas_gram_tile(out: Any, x: Any, y: Any, width: int) -> None:
-    np.dot(carray(x, (TILE, width)), carray(y, (TILE, width)).T, carray(out, (TILE, TILE)))
+def _is_valid(emit: Callable[..., None], arrays: int) -> bool:
+    """Try the emitter alone, so that a later LLVM that rejects it costs only speed."""
+    try:
+        kinds = [ir.FloatType().as_pointer()] * arrays + [_INDEX] * (arrays > 1)
+        trial = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), kinds), "trial")
+        builder = ir.IRBuilder(trial.append_basic_block())
+        emit(_Vectors(builder, 8), *trial.args)
+        builder.ret_void()
+        binding.parse_assembly(str(trial.module), binding.create_context()).verify()
+    except Exception as error:
+        warnings.warn(
+            f"mqdist's vector code does not compile here ({' '.join(str(error).split())[:200]}). "
+            "Slower plain code takes its place. Set MQDIST_SIMD=0 to use that from the start.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
 
 
-def _plain_convolve(out: Any, x: Any, taps: Any, count: int) -> None:
+def _emit_gram_tile(v: _Vectors, out: Any, x: Any, y: Any, width: Any) -> None:
+    def rows(start: Any) -> list[Any]:
+        return [v.shift(start, v.builder.mul(width, v.index(n))) for n in range(TILE)]
+
+    left, right, height = rows(x), rows(y), v.width // TILE
+    for top in range(0, TILE, height):  # as many rows at once as the registers hold
+        sums = v.sums(v.width)
+        with v.loop(width, v.width) as t:
+            columns = [v.load(row, t) for row in right]
+            for a in range(height):
+                row = v.load(left[top + a], t)
+                for b, column in enumerate(columns):
+                    v.accumulate(sums[TILE * a + b], row, column)
+        v.store(v.reduce_each([v.builder.load(s) for s in sums]), out, top * TILE)
+
+
+@_in_vectors(_emit_gram_tile)
+def gram_tile(out: Array, o: int, x: Array, i: int, y: Array, j: int, width: int) -> None:
+    """out[o + TILE·a + b] = Σₜ x[i + a·width + t] · y[j + b·width + t], for t below `width`."""
+    left = x.ravel()[i : i + TILE * width].reshape(TILE, width)
+    right = y.ravel()[j : j + TILE * width].reshape(TILE, width)
+    np.dot(left, right.T, out.ravel()[o : o + LANES].reshape(TILE, TILE))
+
+
+def _emit_convolve(v: _Vectors, out: Any, x: Any, taps: Any, count: Any) -> None:
+    sums = v.sums(STRIDE // v.width)
+    with v.loop(count, 1) as n:
+        tap = v.broadcast(v.builder.load(v.shift(taps, n)))
+        lagged = v.shift(x, v.builder.neg(n))
+        for part, total in enumerate(sums):
+            v.accumulate(total, tap, v.load(lagged, part * v.width))
+    for part, total in enumerate(sums):
+        v.store(v.builder.load(total), out, part * v.width)
+
+
+@_in_vectors(_emit_convolve)
+def convolve(out: Array, o: int, x: Array, i: int, taps: Array, j: int, count: int) -> None:
+    """out[o + t] = Σₙ taps[j + n] · x[i + t − n], for n below `count` and t below STRIDE."""
+    result, signal, weights = out.ravel(), x.ravel(), taps.ravel()
     for t in range(STRIDE):
         total = np.float32(0)
         for n in range(count):
-            total += taps[n] * x[t - n]
-        out[t] = total
+            total += weights[j + n] * signal[i + t - n]
+        result[o + t] = total
 
 
-def _plain_multiply(out: Any, x: Any, y: Any, count: int) -> None:
-    for t in range(count):
-        out[t] = x[t] * y[t]
+def _emit_multiply(v: _Vectors, out: Any, x: Any, y: Any, count: Any) -> None:
+    with v.loop(count, v.width) as t:
+        v.store(v.builder.fmul(v.load(x, t), v.load(y, t)), out, t)
 
 
-def _plain_multiply_add(out: Any, x: Any, y: Any, count: int) -> None:
-    for t in range(count):
-        out[t] += x[t] * y[t]
-
-
-@intrinsic
-def gram_tile(_: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any, width: Any) -> Any:
-    """out[o + TILE·a + b] = Σₜ x[i + a·width + t] · y[j + b·width + t], for t below `width`."""
-
-    def emit(v: _Vectors, out: Any, x: Any, y: Any, width: Any) -> None:
-        def rows(start: Any) -> list[Any]:
-            return [v.shift(start, v.builder.mul(width, v.index(n))) for n in range(TILE)]
-
-        left, right, height = rows(x), rows(y), v.width // TILE
-        for top in range(0, TILE, height):  # as many rows at once as the registers hold
-            sums = v.sums(v.width)
-            with v.loop(width, v.width) as (t, _):
-                columns = [v.load(row, t) for row in right]
-                for a in range(height):
-                    row = v.load(left[top + a], t)
-                    for b, column in enumerate(columns):
-                        v.accumulate(sums[TILE * a + b], row, column)
-            v.store(v.reduce_each([v.builder.load(s) for s in sums]), out, top * TILE)
-
-    return _compiled(emit, _blas_gram_tile, out, o, x, i, y, j, width)
-
-
-@intrinsic
-def convolve(_: Any, out: Any, o: Any, x: Any, i: Any, taps: Any, j: Any, count: Any) -> Any:
-    """out[o + t] = Σₙ taps[j + n] · x[i + t − n], for n below `count` and t below STRIDE."""
-
-    def emit(v: _Vectors, out: Any, x: Any, taps: Any, count: Any) -> None:
-        sums = v.sums(STRIDE // v.width)
-        with v.loop(count, 1) as (n, _):
-            tap = v.broadcast(v.builder.load(v.shift(taps, n)))
-            lagged = v.shift(x, v.builder.neg(n))
-            for part, total in enumerate(sums):
-                v.accumulate(total, tap, v.load(lagged, part * v.width))
-        for part, total in enumerate(sums):
-            v.store(v.builder.load(total), out, part * v.width)
-
-    return _compiled(emit, _plain_convolve, out, o, x, i, taps, j, count)
-
-
-@intrinsic
-def multiply(_: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any, count: Any) -> Any:
+@_in_vectors(_emit_multiply)
+def multiply(out: Array, o: int, x: Array, i: int, y: Array, j: int, count: int) -> None:
     """out[o + t] = x[i + t] · y[j + t], for t below `count`, a multiple of LANES."""
-
-    def emit(v: _Vectors, out: Any, x: Any, y: Any, count: Any) -> None:
-        with v.loop(count, v.width) as (t, _):
-            v.store(v.builder.fmul(v.load(x, t), v.load(y, t)), out, t)
-
-    return _compiled(emit, _plain_multiply, out, o, x, i, y, j, count)
+    result, left, right = out.ravel()[o:], x.ravel()[i:], y.ravel()[j:]
+    for t in range(count):
+        result[t] = left[t] * right[t]
 
 
-@intrinsic
-def multiply_add(_: Any, out: Any, o: Any, x: Any, i: Any, y: Any, j: Any, count: Any) -> Any:
+def _emit_multiply_add(v: _Vectors, out: Any, x: Any, y: Any, count: Any) -> None:
+    with v.loop(count, v.width) as t:
+        v.store(v.multiply_add(v.load(x, t), v.load(y, t), v.load(out, t)), out, t)
+
+
+@_in_vectors(_emit_multiply_add)
+def multiply_add(out: Array, o: int, x: Array, i: int, y: Array, j: int, count: int) -> None:
     """out[o + t] += x[i + t] · y[j + t], for t below `count`, a multiple of LANES."""
-
-    def emit(v: _Vectors, out: Any, x: Any, y: Any, count: Any) -> None:
-        with v.loop(count, v.width) as (t, _):
-            v.store(v.multiply_add(v.load(x, t), v.load(y, t), v.load(out, t)), out, t)
-
-    return _compiled(emit, _plain_multiply_add, out, o, x, i, y, j, count)
+    result, left, right = out.ravel()[o:], x.ravel()[i:], y.ravel()[j:]
+    for t in range(count):
+        result[t] += left[t] * right[t]
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start to load the cache line of array[at]. Any address is safe."""
+def _emit_prefetch(v: _Vectors, address: Any) -> None:
+    bytes_ = ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [bytes_, _LANE, _LANE, _LANE])
+    call = v.builder.module.declare_intrinsic("llvm.prefetch", [bytes_], kind)
+    to_read, level_two, data = _LANE(0), _LANE(2), _LANE(1)
+    v.builder.call(call, [v.builder.bitcast(address, bytes_), to_read, level_two, data])
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        if not VECTOR_CODE.on:
-            return
-        data = context.make_array(array)(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
-        call = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        builder.call(call, [address, _LANE(0), _LANE(2), _LANE(1)])  # to read, from level 2, data
 
-    return types.void(array, types.int64), generate
+@_in_vectors(_emit_prefetch, arrays=1)
+def prefetch(array: Array, at: int) -> None:
+    """Start to load the cache line of array[at]. It is only a hint, so any address is safe."""
