@@ -22,7 +22,7 @@ def bars_with(r):
     close = 100 * np.exp(r.cumsum("minute"))
     open_ = close / np.exp(r)
     extremes = {"high": np.maximum(open_, close), "low": np.minimum(open_, close)}
-    return xr.Dataset({"open": open_, **extremes, "close": close})
+    return xr.Dataset({"open": open_, **extremes, "close": close.where(r.notnull())})
 
 
 def catalog(folder, bars=None, session=SESSION, **sections):

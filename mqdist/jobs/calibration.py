@@ -75,7 +75,8 @@ def publish(
     stored = Stored(cache, series.fingerprint, cache.names(), settled)
     confirm()
     with work.timed("kernels"), runs.publishing(run, scope.catalog.run.keep) as folder:
-        about = attributes(scope.settings, scope.days[scope.fitted], scope.fingerprint)
+        days = scope.days[scope.fitted]
+        about = attributes(scope.settings, days, scope.fingerprint, layout.in_market)
         create = partial(create_cubes, folder, attributes=about | {"run": run.name})
         pairwise = scope.preparation.martingalise == "pair"
         assembly = Assembly(

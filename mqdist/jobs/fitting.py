@@ -16,7 +16,9 @@ from mqdist.jobs.assembly import Assembly
 from mqdist.model.layout import Layout
 from mqdist.preparation.frames import series_of_frame
 from mqdist.preparation.given import given_series
+from mqdist.preparation.market import residuals_of, with_market
 from mqdist.results.accessor import Kernels
+from mqdist.results.constants import recorded_exposures
 from mqdist.results.labels import as_names, attributes, calendar_of, checked, coordinates, names_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
@@ -55,7 +57,8 @@ def fit(
         The length of the kernels, in bars.
     factors : str or list of str, optional
         For the factor layout. The other series must be residuals already, as from
-        `prepare(bars, factors=...)`.
+        `prepare(bars, factors=...)`. But if "(market)" is a factor and no series, they are taken as
+        whole returns: it is their equal-weighted mean, and the factors are regressed out here.
     client : distributed.Client, optional
         Where the work runs. Without it, series in memory use this process's threads, and
         Dask-backed series use Dask's current scheduler.
@@ -90,8 +93,10 @@ def fit(
         )
     universe = names_of(series)
     plan = checked_size(Layout(universe, model))
-    if plan.assets != universe:
-        series = series.isel(asset=[universe.index(name) for name in plan.assets])
+    if (chosen := plan.assets[:-1] if plan.in_market else plan.assets) != universe:
+        series = series.isel(asset=[universe.index(name) for name in chosen])
+    if plan.in_market:  # residuals have no observed variance but their square
+        series = with_market(series, names := ["r"], chosen, plan.in_market)
     lazy = any(series[name].chunks for name in names)
     r, variance, *_ = [(series[n].chunk() if lazy else series[n]).data for n in names] + [None]
     variables: dict[str, xr.Variable] = {}
@@ -106,11 +111,14 @@ def fit(
 
     with nullcontext() if client is None else watched(client) as pool:
         scheduler = pool or (None if lazy else "threads")
+        r, exposure = residuals_of(r, plan, scheduler) if plan.in_market else (r, None)
         blocks = given_series(r, variance, *calendar_of(series), plan, scheduler)
+        known = None if exposure is None else recorded_exposures(exposure, plan, blocks.failed)
         spans = spans_of(blocks.blocks, SPAN_BLOCKS)
-        Assembly(plan, blocks, spans, scheduler, pairwise=pairwise).write(create)
+        Assembly(plan, blocks, spans, scheduler, pairwise=pairwise).write(create, known)
     days, settings = series["day"].values, {"model": model.model_dump(mode="json")}
-    about = attributes(settings, days, digest(plan.assets, days.tolist(), blocks.scale))
+    fingerprint = digest(plan.assets, days.tolist(), blocks.scale)
+    about = attributes(settings, days, fingerprint, plan.in_market)
     kernels = Kernels(variables, attrs=about).set_coords(list(coordinates(plan)))
     if model.layout == "factor":
         _warn_unless_residuals(kernels)

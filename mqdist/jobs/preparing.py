@@ -10,6 +10,7 @@ import xarray as xr
 
 from mqdist.model.layout import Layout
 from mqdist.preparation.lazy import prepared
+from mqdist.preparation.market import with_market
 from mqdist.preparation.pipeline import Pipeline
 from mqdist.preparation.steps.returns import price_fields
 from mqdist.results.labels import as_names, calendar_of, checked, names_of, trading_of
@@ -41,6 +42,7 @@ def prepare(
         The method that will fit the series. It sets the defaults of `options`.
     factors : str or list of str, optional
         For the factor layout. Every other asset is replaced by its residual on these.
+        "(market)" is the equal-weighted return of those assets, and is added as the last series.
     sectors : dict, optional
         With `factors`: each sector's index, and the assets that get it as a last factor.
     **options
@@ -85,6 +87,8 @@ def prepare(
             f"{settings.window} only serve to normalise. Add days, or lower window."
         )
     layout, bar_minutes = Layout(names_of(bars), model), int(bars.attrs.get("bar_minutes", 1))
+    if layout.in_market:
+        bars = with_market(bars, fields, names_of(bars), layout.in_market)
     pipeline = Pipeline(settings, layout.parent_rows, bars.sizes["minute"], bar_minutes)
     prices, rows = [bars[name].data for name in fields], [layout.index[f] for f in layout.factors]
     both, days = prepared(prices, trading_of(bars), calendar_of(bars)[1], pipeline, rows)

@@ -101,7 +101,8 @@ class Scope:
         assets, own = self.layout.assets, [name in self.layout.index for name in self.bars.assets]
         days = self.days[self.bars.present[own, : len(self.days)].any(axis=0)]
         blocks = np.unique(block_of(days)).tolist()
-        content = [self.bars.digest(asset, block) for asset in assets for block in blocks]
+        stored = assets[:-1] if self.layout.in_market else assets
+        content = [self.bars.digest(asset, block) for asset in stored for block in blocks]
         trading = self.bars.trading(days)
         return digest(assets, content, trading, self.as_of, self.settings_digest, build())
 

@@ -8,16 +8,22 @@ import numpy as np
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
-from mqdist.schema.settings import Model
+from mqdist.schema.settings import MARKET, Model
 
 
 class Layout:
-    """The targets and sources of a model. Assets are numbered by their place in `assets`."""
+    """The targets and sources of a model. Assets are numbered by their place in `assets`.
+
+    If the market is a factor and the universe lacks it, it is the last asset, and `in_market`
+    names those whose mean it is: all that are no factor and no sector's index.
+    """
 
     def __init__(self, universe: Sequence[str], model: Model) -> None:
         self.model = model
         self.sector_of = {a: name for name, members in model.sectors.items() for a in members}
-        self.assets = self._choose(universe)
+        averaged = MARKET in model.factors and MARKET not in universe
+        self.assets = self._choose([*universe, *[MARKET] * averaged])
+        self.in_market = self._market_members() if averaged else []
         self.index = {name: n for n, name in enumerate(self.assets)}
         factors = [*model.factors, *(s for s in model.sectors if s in self.index)]
         names = dict.fromkeys(factors if model.layout == "factor" else self.assets)
@@ -40,6 +46,15 @@ class Layout:
                     f"{suggest(name, universe)}"
                 )
         return [name for name in universe if name in wanted]
+
+    def _market_members(self) -> list[str]:
+        indices = {*self.model.factors, *self.model.sectors}
+        if len(members := [name for name in self.assets if name not in indices]) < 2:
+            raise InputError(
+                f'factors = ["{MARKET}"] averages the assets that are no factor, and the model has '
+                f'{len(members)}. Add assets, or fit one alone with layout = "pairs".'
+            )
+        return members
 
     @cached_property
     def parents(self) -> list[tuple[int, ...]]:

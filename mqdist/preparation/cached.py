@@ -14,8 +14,8 @@ from mqdist.preparation.pipeline import Normalised, Pipeline, Seasonality, usabl
 from mqdist.preparation.steps.constants import Constants
 from mqdist.preparation.steps.factors import Exposure, regress
 from mqdist.preparation.steps.returns import Raw
+from mqdist.preparation.stored_bars import Bars
 from mqdist.schema.arrays import Array
-from mqdist.store.bars import Tile
 from mqdist.store.cache import Cache
 from mqdist.store.digest import digest
 
@@ -28,9 +28,9 @@ HELD_BYTES = 60e6
 class BarBlock(NamedTuple):
     """A group's bars in one block, and those of its factors."""
 
-    bars: Tile
+    bars: Bars
     digests: tuple[str, ...]
-    factors: Tile
+    factors: Bars
     factor_digests: tuple[str, ...]
     days: Array  # those that may be used: the first so many of the tile's
     trading: Array
@@ -109,7 +109,7 @@ class Group:
         self.used.add(key)
         return self.cache.get(key)
 
-    def _raw(self, tile: Tile, block: BarBlock) -> Raw:
+    def _raw(self, tile: Bars, block: BarBlock) -> Raw:
         prices = tile.read(self.pipeline.fields)
         prices = {name: values[:, : len(block.days)] for name, values in prices.items()}
         return self.pipeline.returns(prices, block.trading)

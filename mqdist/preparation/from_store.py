@@ -14,10 +14,11 @@ from mqdist.preparation import cached
 from mqdist.preparation.cached import BarBlock, Frozen, Group, Prepared
 from mqdist.preparation.pipeline import Pipeline
 from mqdist.preparation.steps.constants import Constants
+from mqdist.preparation.stored_bars import Bars, StoredBars
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import StoreError
 from mqdist.schema.progress import Progress
-from mqdist.schema.session import GROUP_ASSETS, block_of
+from mqdist.schema.session import block_of
 from mqdist.schema.settings import Preparation
 from mqdist.store.bars import BarStore
 from mqdist.store.cache import Cache
@@ -39,22 +40,16 @@ def prepare_store(
 ) -> "StoredSeries":
     """`days` are those that may be used, and `fitted` is a mask of them."""
     calendar, session = _calendar(bars, days, fitted), bars.session
-    factors = {
-        n: (bars.tile(layout.factors, n), tuple(bars.digest(f, n) for f in layout.factors))
-        for n in calendar
-    }
-    # Groups follow the store's tiles, so that each is read once.
-    tile_of = {name: n // GROUP_ASSETS for n, name in enumerate(bars.assets)}
-    calls = []
-    for _, run in groupby(range(len(layout.assets)), lambda a: tile_of[layout.assets[a]]):
-        group = list(run)
-        names = [layout.assets[a] for a in group]
-        blocks = {
-            n: BarBlock(
-                bars.tile(names, n), tuple(bars.digest(a, n) for a in names), *factors[n], *dates
-            )
-            for n, dates in calendar.items()
-        }
+    stored = StoredBars(bars, layout.in_market, cache)
+    market_keys = stored.average_market(calendar, client, progress)
+
+    def handles(names: list[str], block: int) -> tuple[Bars, tuple[str, ...]]:
+        return stored.tile(names, block), tuple(stored.digest(name, block) for name in names)
+
+    factors, calls = {n: handles(layout.factors, n) for n in calendar}, []
+    for names in stored.groups(layout.assets):
+        group = [layout.index[name] for name in names]
+        blocks = {n: BarBlock(*handles(names, n), *factors[n], *calendar[n]) for n in calendar}
         pipeline = Pipeline(settings, layout.parent_rows[group], session.bars, session.bar_minutes)
         job = Group(
             blocks, pipeline, layout.model.lags, cache, frozen and frozen.take(group), drift
@@ -62,7 +57,9 @@ def prepare_store(
         calls.append(partial(Group.prepare, job))
     groups = list(run_calls(client, calls, "preparation", progress))
     fitted_days = {n: day[chosen] for n, (day, _, chosen) in calendar.items() if chosen.any()}
-    return StoredSeries(groups, fitted_days, cache, layout, settings)
+    series = StoredSeries(groups, fitted_days, cache, layout, settings)
+    series.used |= market_keys
+    return series
 
 
 def _calendar(bars: BarStore, days: Array, fitted: Array) -> dict[int, tuple[Array, Array, Array]]:

@@ -1,5 +1,7 @@
 """The constants of the preparation, as a run records them and a later run takes them up."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 
@@ -7,6 +9,7 @@ from mqdist.model.layout import Layout
 from mqdist.preparation.cached import Frozen
 from mqdist.preparation.from_store import StoredSeries
 from mqdist.preparation.steps.constants import Constants
+from mqdist.preparation.steps.factors import Exposure
 from mqdist.schema.variables import EXPOSURES, PER_TARGET
 
 
@@ -17,23 +20,31 @@ def record(
         name: (("target", "minute")[: values.ndim], values)
         for name, values in series.constants._asdict().items()
     }
-    for name in EXPOSURES if layout.model.layout == "factor" else ():
-        grid = np.full((len(layout.assets), len(layout.sources)), np.nan)
-        for asset, (parents, row) in enumerate(
-            zip(layout.parents, getattr(series, name), strict=True)
-        ):
-            if not series.failed.keys() & parents:
-                grid[asset, layout.column[list(parents)]] = row[: len(parents)]
-        variables[name] = ("target", "source"), grid
     since = np.full(len(layout.assets), as_of, dtype=object)
     if earlier is not None:
         kept = np.flatnonzero(~series.refitted)
         since[kept] = earlier["frozen_on"].sel(target=[layout.assets[a] for a in kept]).values
     variables["flat_minutes"] = ("target",), series.flat_minutes
     variables["frozen_on"] = ("target",), since
-    meanings = PER_TARGET | EXPOSURES
-    labelled = {name: (*v, {"long_name": meanings[name]}) for name, v in variables.items()}
-    return xr.Dataset(labelled, {"minute": np.arange(series.minutes)})
+    labelled = {name: (*v, {"long_name": PER_TARGET[name]}) for name, v in variables.items()}
+    found = xr.Dataset(labelled, {"minute": np.arange(series.minutes)})
+    if layout.model.layout != "factor":
+        return found
+    return found.assign(recorded_exposures(series, layout, series.failed))
+
+
+def recorded_exposures(
+    exposure: Exposure | StoredSeries, layout: Layout, failed: Mapping[int, str]
+) -> xr.Dataset:
+    """`beta` and `loading` as (target, source). NaN where the source is no factor of the target."""
+    found = xr.Dataset()
+    for name, meaning in EXPOSURES.items():
+        grid = np.full((len(layout.assets), len(layout.sources)), np.nan)
+        for asset, row in enumerate(getattr(exposure, name)):
+            if not failed.keys() & (parents := layout.parents[asset]):
+                grid[asset, layout.column[list(parents)]] = row[: len(parents)]
+        found[name] = ("target", "source"), grid, {"long_name": meaning}
+    return found
 
 
 def constants_of(kernels: xr.Dataset, assets: list[str]) -> Constants:

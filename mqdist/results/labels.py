@@ -67,7 +67,9 @@ def coordinates(layout: Layout) -> dict[str, tuple[tuple[str], Array]]:
     return coords
 
 
-def attributes(settings: dict[str, Any], days: Array, fingerprint: str) -> dict[str, Any]:
+def attributes(
+    settings: dict[str, Any], days: Array, fingerprint: str, in_market: Sequence[str] = ()
+) -> dict[str, Any]:
     first, last = (days.astype("M8[D]") if days.dtype.kind == "M" else days)[[0, -1]]
     return {
         "format_version": STORE_FORMAT,
@@ -77,6 +79,7 @@ def attributes(settings: dict[str, Any], days: Array, fingerprint: str) -> dict[
         "first_day": str(first),
         "last_day": str(last),
         "fingerprint": fingerprint,
+        **({"in_market": json.dumps(list(in_market))} if in_market else {}),
     }
 
 

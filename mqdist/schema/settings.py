@@ -14,6 +14,8 @@ from mqdist.schema.terms import TERMS
 
 TERM_NAMES = (*TERMS, "cross_trend")
 MAX_LAGS = 400
+# As a factor: the equal-weighted mean return of the model's other assets.
+MARKET = "(market)"
 # What release 0.1.0 did, which had none of these keys.
 IN_FIRST_RELEASE = {"seasonality": "paper", "flat": "keep", "cap": "inf"}
 
@@ -124,7 +126,7 @@ class Model(Section):
         factor, paper = self.layout == "factor", self.method == "paper"
         members = [asset for sector in self.sectors.values() for asset in sector]
         rules = {
-            'layout = "factor" needs factors, such as factors = ["ES"].': factor
+            'layout = "factor" needs factors, such as factors = ["ES"] or ["(market)"].': factor
             and not self.factors,
             'factors apply to layout = "factor" only. Set that layout, or remove them.': (
                 not factor and self.factors
