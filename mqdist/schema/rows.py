@@ -20,6 +20,9 @@ WILD = 32
 # A row stamped between the bars, such as the live quote that ends a download. Bars overrule it.
 BETWEEN = 64
 
+# Bits for the flaws of a file's last line, which show that the file may have been cut short.
+NO_LINE_END, NO_BAR = 1, 2
+
 COLUMNS = {
     "asset": np.int32,
     "time": np.int64,

@@ -134,7 +134,7 @@ def _parse(chunk: bytes, dialect: Dialect, wanted: Wanted, decimal: str, before:
         if line not in mended and text.strip(' \t,;"\0\x1a')
     ]
     columns = {i: _whole(table[str(i)]) for i in wanted}
-    return Batch(columns, before + lines, unreadable, before + count)
+    return Batch(columns, before + lines, unreadable, before + count, chunk[-1:] in b"\r\n")
 
 
 def _whole(column: pa.ChunkedArray) -> pa.Array:

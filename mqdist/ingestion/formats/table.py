@@ -32,6 +32,7 @@ class Batch:
     lines: NDArray[np.int64]
     unreadable: Sequence[tuple[int, str]]  # lines that do not split into the columns
     last_line: int
+    ended: bool = True  # whether the last line has its line end
 
 
 @dataclass(frozen=True)

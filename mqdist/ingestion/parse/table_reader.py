@@ -16,7 +16,7 @@ from mqdist.ingestion.parse.doubts import doubts_about
 from mqdist.ingestion.parse.numbers import to_floats, to_prices
 from mqdist.ingestion.parse.screening import Screen, with_junk
 from mqdist.ingestion.parse.symbols import PASSED_OVER, SymbolReader
-from mqdist.schema.rows import Rows, stable_order
+from mqdist.schema.rows import NO_BAR, NO_LINE_END, Rows, stable_order
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 
@@ -29,6 +29,7 @@ class TableReader:
         self.member = found.member
         self.notes = Notes()
         self.lines = 0
+        self.ending = 0  # the flaws of the last line so far
         self.passed_over = 0  # rows of symbols that the source does not take
         self._symbols = SymbolReader(found, source, place, self.notes)
         self._clock = ClockReader(found, source, session, place, self.notes)
@@ -81,6 +82,7 @@ class TableReader:
             suspect = np.flatnonzero(~usable & taken & (priced | ~dated))
             aware = aware[usable]
         junk = self._screen.junk(batch, rows.line[suspect], priced[suspect], dated[suspect])
+        self.ending = NO_LINE_END * (not batch.ended) | NO_BAR * (batch.last_line in junk)
         if not len(rows := rows.where(usable)):
             return names, rows
         order = stable_order(rows.instrument)
