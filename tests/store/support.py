@@ -7,6 +7,7 @@ from mqdist.store.location import Location
 from tests.ingestion.support import HOUR, NY, save
 
 WINDOW = Session.parse(HOUR, "")
+REMOVE = {"absent_rows": "remove"}
 
 
 class Project:

@@ -21,7 +21,7 @@ from mqdist.schema.session import Session, block_of
 from mqdist.schema.source import Source
 from mqdist.store.bars import BarStore
 from tests.ingestion.support import HOUR, assert_bars, contents, make_bars, read, save
-from tests.store.support import WINDOW, Project
+from tests.store.support import REMOVE, WINDOW, Project
 
 # The first day lies in another block than the others.
 DAYS = ["2023-11-01", "2024-03-07", "2024-03-08"]
@@ -52,7 +52,7 @@ def test_correction_changes_only_its_asset_and_block(project):
     project.save("NQ", NQ)
     project.ingest()
     before = BarStore.open(project.store)
-    corrected = ES.drop(100)
+    corrected = ES.copy()
     corrected.loc[130, "high"] += 1
     project.save("ES", corrected)
     project.ingest()
@@ -76,20 +76,15 @@ def test_nightly_downloads_into_one_file_add_up(offset, tmp_path):
     corrected = bars.drop([230, *range(300, 360)])
     corrected.loc[240, "high"] += 1
     project.save("ES", corrected[180 + offset :])
-    project.ingest()
-    assert_bars(open_bars(project.path), corrected[offset:])
+    assert "lacks 61 earlier rows of ES" in project.ingest().warnings[0]
+    assert_bars(open_bars(project.path), corrected.combine_first(bars)[offset:])
     with pytest.raises(InputError, match=r"ES\.csv cannot be read again"):
         project.ingest(Session())
 
     project.save("ES", bars[offset + 1 :].drop(70))
+    project.keys = REMOVE
     project.ingest()
-    assert_bars(open_bars(project.path), bars[offset:].drop(70))
-
-
-def test_correction_can_remove_the_first_rows(project):
-    project.save("ES", ES[5:])
-    project.ingest()
-    assert_bars(open_bars(project.path), ES[5:])
+    assert_bars(open_bars(project.path), bars[offset + 1 :].drop(70))
 
 
 def test_each_asset_of_an_overwritten_file_keeps_its_own_history(tmp_path):
@@ -118,6 +113,7 @@ def test_removed_row_uncovers_the_one_that_it_overruled(project):
     assert "overrules" in project.ingest().warnings[0]
     (project.files / "ES.csv").unlink()
     project.save("ES_20240309", patch[:1])
+    project.keys = REMOVE
     project.ingest()
     assert_bars(open_bars(project.path), pd.concat([ES[:70], patch[:1], ES[71:]]))
 
@@ -208,7 +204,7 @@ def test_large_file_in_parts_keeps_its_line_numbers(tmp_path, monkeypatch):
 
 
 def test_earlier_reader_keeps_its_bars_until_tiles_expire(project, monkeypatch):
-    reader = open_bars(project.path)
+    reader, project.keys = open_bars(project.path), REMOVE
     for dropped in (100, 101):
         project.save("ES", ES.drop(dropped))
         project.ingest()

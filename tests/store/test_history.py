@@ -8,16 +8,17 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mqdist.ingestion.load import files
+from mqdist.ingestion.load import files, ingest
 from mqdist.ingestion.load.undo import restore
 from mqdist.jobs.bars import write_bars
 from mqdist.results.bars import open_bars, open_quality
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
+from mqdist.schema.source import Source
 from mqdist.store.location import Location
 from mqdist.store.paths import relative
-from tests.ingestion.support import HOUR, PRICES, assert_bars, make_bars, read
-from tests.store.support import Project
+from tests.ingestion.support import HOUR, NY, PRICES, assert_bars, make_bars, read
+from tests.store.support import REMOVE, WINDOW, Project
 
 # They span two blocks.
 DAYS = pd.bdate_range("2024-01-22", periods=10).strftime("%F")
@@ -47,26 +48,69 @@ def rolling(project):
     [
         stray("1970-01-01"),
         stray("2023-12-01 10:30"),
-        ES[70:71].assign(**dict.fromkeys(PRICES, 100)),
-        ES[:3].eval("high = high + 1"),
         ES[[70 <= i <= 300 and i % 50 == 0 for i in ES.index]],
         ES[:60],
     ],
-    ids=[
-        "1970",
-        "before all",
-        "a stored minute",
-        "the first minutes",
-        "scattered",
-        "a whole old day",
-    ],
+    ids=["1970", "before all", "scattered", "a whole old day"],
 )
 def test_stray_rows_remove_nothing(rolling, strays):
     assert not rolling.download("all", pd.concat([ES[420:], strays, NQ[420:]])).bars_removed
     assert not rolling.ingest(full=True).changed
     rolling.download("all", pd.concat([ES[420:], NQ[420:]]))
-    assert_bars(open_bars(rolling.path), ES, "ES")
-    assert open_quality(rolling.path).sizes["day"] == len(DAYS)
+    assert_bars(open_bars(rolling.path).sel(day=DAYS), ES, "ES")
+
+
+def test_a_changed_value_wins_wherever_it_stands(rolling):
+    corrected = ES.assign(high=ES["high"] + (ES.index < 3))
+    rolling.download("all", pd.concat([corrected[:3], ES[420:]]))
+    assert_bars(open_bars(rolling.path), corrected, "ES")
+
+
+@pytest.mark.parametrize("absent", [[0], [599], [100, 101], range(60, 540)], ids=str)
+def test_absent_rows_go_only_when_the_source_says_so(project, absent):
+    project.download("ES", ES)
+    assert not project.download("ES", ES.drop(absent)).bars_removed
+    assert not project.ingest(full=True).changed
+    assert_bars(open_bars(project.path), ES)
+    project.keys = REMOVE
+    assert project.ingest().bars_removed == len(absent)
+    assert_bars(open_bars(project.path), ES.drop(absent))
+
+
+CUTS = {
+    "within a line": lambda text: text[:-25],
+    "within the last number": lambda text: text[: text.rindex(".") - 2],
+    "before the line end": lambda text: text[:-1],
+    "and then ended": lambda text: text[:-25] + "\n",
+    "and padded": lambda text: text + "\0" * 100,
+    "after the header": lambda text: text[: text.index("\n") + 1],
+    "to nothing": lambda text: "",
+}
+
+
+@pytest.mark.parametrize("keys", [{}, REMOVE], ids=["keep", "remove"])
+@pytest.mark.parametrize("cut", CUTS)
+def test_an_unfinished_file_removes_nothing(project, cut, keys):
+    project.keys, closes = keys, ES[["timestamp", "close"]]
+    project.download("ES", closes)
+    before = open_bars(project.path).load()
+    for rows in (450, 300):
+        path = project.save("ES", closes[:rows])
+        path.write_text(CUTS[cut](path.read_text()))
+        assert project.ingest().warnings
+        project.ingest(full=True)
+        xr.testing.assert_equal(open_bars(project.path), before)
+    assert project.download("ES", closes[:500]).bars_removed == 100 * bool(keys)
+
+
+@pytest.mark.parametrize("ending", ["", "\nDownloaded at midnight\n"])
+def test_a_writer_s_usual_ending_is_no_sign_of_a_cut(project, ending):
+    project.keys = REMOVE
+    for bars in (ES[:500], ES.drop(100)):
+        path = project.save("ES", bars)
+        path.write_text(path.read_text().rstrip() + ending)
+        project.ingest()
+        assert_bars(open_bars(project.path), bars)
 
 
 @pytest.mark.parametrize(
@@ -108,18 +152,47 @@ def test_a_download_of_impossible_prices_for_one_asset_removes_nothing(rolling):
     assert_bars(open_bars(rolling.path), NQ[:540], "NQ")
 
 
-def test_trades_before_a_download_that_begins_within_a_minute_stay(project):
-    stamps = pd.date_range("2024-01-22 10:00", periods=360, freq="10s")
-    trades = pd.DataFrame({"timestamp": stamps, "price": 100 + np.arange(360) / 100})
-    project.download("ES", trades[:200])
-    project.download("ES", trades[100:])
-    xr.testing.assert_equal(open_bars(project.path), read(trades, asset="ES")[0])
+TRADES = pd.DataFrame(
+    {
+        "timestamp": pd.date_range("2024-01-22 10:00", periods=360, freq="10s"),
+        "price": 100 + np.random.default_rng(0).normal(0, 0.1, 360).round(2),
+    }
+)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        [("a", np.s_[:200]), ("a", np.s_[100:]), ("a", np.s_[50:153])],
+        [("b", np.s_[100:200]), ("a", np.s_[:100]), ("c", np.s_[200:])],
+        [("a", np.s_[:200]), ("b", np.s_[100:])],
+        [("a", np.s_[::3]), ("b", np.s_[1::3]), ("c", np.s_[2::3])],
+    ],
+    ids=["versions", "pages", "overlapping", "dealt out"],
+)
+def test_trades_of_a_minute_make_one_bar_wherever_they_lie(project, files):
+    project.keys = {"asset": "ES"}
+    for name, rows in files:
+        assert "conflicts" not in str(project.download(name, TRADES[rows]).warnings)
+    minutes = TRADES.set_index("timestamp")["price"].resample("min").ohlc()
+    assert_bars(open_bars(project.path), minutes.reset_index())
+
+
+def test_the_trades_of_a_later_source_overrule_those_of_an_earlier(project):
+    tables = {"a": TRADES.eval("price = price + 1"), "b": TRADES}
+    sources = [
+        Source(files=str(project.save(name, trades)), timezone=NY, asset="ES")
+        for name, trades in tables.items()
+    ]
+    ingest(project.store, WINDOW, sources, client=None)
+    xr.testing.assert_equal(open_bars(project.path), read(TRADES, asset="ES")[0])
 
 
 @pytest.mark.parametrize("minutes", [1, 5])
 @pytest.mark.parametrize("columns", [PRICES, ["close"]], ids=["bars", "closes"])
 def test_a_removal_is_counted_explained_and_restored(project, minutes, columns):
     session, bars = Session.parse(HOUR | {"bar_minutes": minutes}, ""), ES[["timestamp", *columns]]
+    project.keys = REMOVE
     project.save("ES", bars)
     project.ingest(session)
     before = open_bars(project.path).load()
@@ -152,6 +225,7 @@ def test_prices_that_a_wrong_download_replaced_are_restored(rolling):
 
 
 def test_removals_expire(project, monkeypatch):
+    project.keys = REMOVE
     project.download("ES", ES)
     project.download("ES", ES.drop(100))
     pieces = len(list(project.path.glob("bars/pieces/*")))

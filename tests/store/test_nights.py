@@ -33,46 +33,9 @@ class Held:
     version: dict = field(default_factory=dict)
     history: dict = field(default_factory=dict)
 
-    def overwrite(self, new):
-        stored = self.history | self.version
-        old = {row: c for row, c in stored.items() if row not in new and row[1] not in MISDATED}
-        for asset in ASSETS:
-            for row in self._deleted(asset, new, old):
-                del old[row]
-        alone = [row for asset in ASSETS for row in self._alone(asset, new, old)]
-        spared = {row: stored[row] for row in alone if row in stored and len(new) > 10 * len(alone)}
-        spared = {row: close for row, close in spared.items() if row[1] not in MISDATED}
-        self.version = {row: close for row, close in new.items() if row not in spared}
-        self.history = old | spared
-
-    def _alone(self, asset, new, old):
-        rows = sorted(row for row in new | old if row[0] == asset)
-        runs = [list(run) for _, run in itertools.groupby(rows, new.__contains__)]
-        for run, gap in itertools.pairwise(runs):
-            if run[0] in new and len(run) <= min(5, len(gap)):
-                yield from run
-
-    def _deleted(self, asset, new, old):
-        rows = sorted(row for row in new if row[0] == asset)
-        gaps = [[] for _ in range(len(rows) + 1)]
-        for row in (row for row in old if row[0] == asset):
-            gaps[sum(other < row for other in rows)].append(row)
-        deleted = [r for n, gap in enumerate(gaps) if len(gap) < min(n, len(rows) - n) for r in gap]
-        head, *inner, tail = [[r for r in gap if r in self.version] for gap in gaps] + [[]] * (
-            not rows
-        )
-        before = [row for row in self.version if row[0] == asset]
-        if (
-            rows
-            and before
-            and rows[-1] <= max(before)
-            and all(row[1] == rows[0][1] for row in head)
-            and all(row in deleted for gap in inner for row in gap)
-        ):
-            deleted += tail if len(tail) <= len(rows) else []
-            if len(head) <= len(rows) and not any(row[0] == asset for row in self.history):
-                deleted += head
-        return deleted
+    def overwrite(self, new, removing):
+        old = {} if removing and new else self.history | self.version
+        self.version, self.history = new, {row: c for row, c in old.items() if row not in new}
 
 
 class Nights(RuleBasedStateMachine):
@@ -104,11 +67,8 @@ class Nights(RuleBasedStateMachine):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text("symbol,timestamp,open,high,low,close\n" + "".join(lines))
         os.utime(path, (next(self.clock),) * 2)
-        self.disk[name], held = rows, self.held.setdefault(name, Held())
-        if rows:
-            held.overwrite(rows)
-        else:
-            held.version, held.history = {}, held.history | held.version
+        self.disk[name] = rows
+        self.held.setdefault(name, Held()).overwrite(rows, False)
 
     def expected(self):
         files = (self.held[name] for name in sorted(self.held))

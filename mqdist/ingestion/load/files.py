@@ -13,11 +13,10 @@ from mqdist.ingestion.detect.spacing import check_fit
 from mqdist.ingestion.formats.containers import is_splittable
 from mqdist.ingestion.formats.files import SourceFile, reading
 from mqdist.ingestion.load.growth import content_digest
-from mqdist.ingestion.load.rows import Extent, extent_of
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.table_reader import TableReader
 from mqdist.ingestion.read import frame_reader, table_readers
-from mqdist.schema.rows import DAY, Rows, run_starts, stable_order
+from mqdist.schema.rows import DAY, NO_LINE_END, Rows, run_starts, stable_order
 from mqdist.schema.session import BLOCK_DAYS, Session
 from mqdist.schema.source import Source
 from mqdist.store.bars.ledger import Bookmark, mask_of
@@ -39,6 +38,7 @@ class Part:
     file: SourceFile
     source: Source
     span: tuple[int, int] | None = None
+    ends_lines: bool = False  # whether an earlier version had a line end after its last line
 
     @property
     def size(self) -> int:
@@ -56,7 +56,6 @@ class Written(NamedTuple):
     assets: list[str]
     days: int
     contracts: bool
-    extent: Extent
 
 
 @dataclass
@@ -65,6 +64,7 @@ class Read:
     notes: Notes = field(default_factory=Notes)
     lines: int = 0
     bar_seconds: int = 0
+    ending: int = 0  # the flaws of the last line
     digest: str = ""  # of the whole file, in its first part, if it can have a bookmark
 
     @property
@@ -72,17 +72,17 @@ class Read:
         return {asset for piece in self.pieces for asset in piece.assets}
 
 
-def split(file: SourceFile, source: Source, bookmark: Bookmark | None = None) -> list[Part]:
+def split(file: SourceFile, source: Source, bookmark: Bookmark | None, ends: bool) -> list[Part]:
     """The parts of a file, or of what follows the bookmark."""
     if bookmark is not None:
         source = source.model_copy(update={"bar_seconds": bookmark.bar_seconds})
     else:
         with reading(file.name):
             if file.size < 2 * PART_BYTES or not is_splittable(file, source):
-                return [Part(file, source)]
+                return [Part(file, source, None, ends)]
     begin = bookmark.size if bookmark else 0
     starts = range(begin, max(file.size - PART_BYTES, begin) + 1, PART_BYTES)
-    return [Part(file, source, span) for span in pairwise([*starts, file.size])]
+    return [Part(file, source, span, ends) for span in pairwise([*starts, file.size])]
 
 
 def bundled(parts: Iterable[Part]) -> Iterator[list[Part]]:
@@ -106,7 +106,7 @@ def _read_part(store: Location, session: Session, part: Part) -> Read:
     passed_over = 0
     with table_readers(part.file, part.source, session, read.notes) as readers:
         for reader in readers:
-            _store(store, reader, part.span, read)
+            _store(store, reader, read, part)
             passed_over += reader.passed_over
             digest = digest if reader.can_resume else ""
     if not read.pieces and not passed_over and part.span is None:
@@ -120,7 +120,7 @@ def _read_part(store: Location, session: Session, part: Part) -> Read:
 def read_frame(store: Location, session: Session, frame: Any, source: Source) -> Read:
     read = Read()
     with reading("The data"):
-        _store(store, frame_reader(frame, source, session), None, read)
+        _store(store, frame_reader(frame, source, session), read)
     return read
 
 
@@ -139,15 +139,19 @@ def _by_block(rows: Rows) -> Iterator[tuple[int, Rows]]:
         yield block, Rows.join(runs[block])
 
 
-def _store(store: Location, reader: TableReader, span: tuple[int, int] | None, read: Read) -> None:
-    for names, rows in reader.read(span):
+def _store(store: Location, reader: TableReader, read: Read, part: Part | None = None) -> None:
+    for names, rows in reader.read(part.span if part else None):
+        if part and part.ends_lines and reader.ending == NO_LINE_END:
+            text = "may be cut short; left out. If it is whole, give it a line end."
+            read.notes.add("cut lines", [Note(text, reader.place, reader.lines)])
+            if not len(rows := rows.where(rows.line < reader.lines)):
+                continue
         check_fit(reader.seconds or 0, rows.time, reader.session)
         for block, piece in _by_block(rows):
             name = write_piece(store / PIECES, piece, names, reader.member)
-            extent = extent_of(piece)
-            assets = [names[code] for code in extent["asset"].tolist()]
+            assets = [names[code] for code in piece.asset[run_starts(piece.asset)].tolist()]
             seen = np.flatnonzero(np.bincount(piece.time // DAY - block * BLOCK_DAYS))
             dates, contracts = mask_of(seen.tolist()), piece.contract is not None
-            read.pieces.append(Written(name, block, assets, dates, contracts, extent))
+            read.pieces.append(Written(name, block, assets, dates, contracts))
     read.notes.absorb(reader.notes)
-    read.lines, read.bar_seconds = reader.lines, reader.seconds or 0
+    read.lines, read.bar_seconds, read.ending = reader.lines, reader.seconds or 0, reader.ending

@@ -11,7 +11,7 @@ import numpy as np
 
 from mqdist.execution.submit import run_calls
 from mqdist.ingestion.load.survey import shown
-from mqdist.ingestion.load.tiles import rebuild
+from mqdist.ingestion.load.tiles import Input, rebuild
 from mqdist.ingestion.load.update import Update
 from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS
 from mqdist.schema.progress import Progress, silent
@@ -47,7 +47,7 @@ def rebuild_tiles(
                 for group, mask in _by_group(piece.assets) if block in blocks else ():
                     tile = (group, block)
                     if rows.get(tile, 0) & mask and days[tile] & reached:
-                        inputs[tile].append((name, piece))
+                        inputs[tile].append(Input(name, record.rank, piece))
 
     calls = []
     for tile in sorted(rows):

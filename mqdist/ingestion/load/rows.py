@@ -1,37 +1,27 @@
 """Reading and rewriting stored pieces, with assets numbered in the store's order."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.schema.rows import DAY, JUNK, REJECTED, Rows, run_starts, stable_order
+from mqdist.schema.rows import ALL_COLUMNS, DAY, Rows, run_starts, stable_order
 from mqdist.schema.session import BLOCK_DAYS
 from mqdist.store.bars.ledger import Piece, bits, mask_of
 from mqdist.store.bars.manifest import PIECES
 from mqdist.store.bars.pieces import read_columns, read_piece, write_piece
 from mqdist.store.location import Location
 
-# How many usable rows an asset has, and their first and last stamp.
-EXTENT = np.dtype([(field, np.int64) for field in ("asset", "rows", "first", "last")])
-Extent = NDArray[np.void]
 
+class Stamps(NamedTuple):
+    """Rows without their prices."""
 
-def extent_of(rows: Rows) -> Extent:
-    """For each asset of rows that are sorted by asset."""
-    starts = run_starts(rows.asset)
-    extent = np.empty(len(starts), EXTENT)
-    extent["asset"], extent["rows"] = rows.asset[starts], np.diff(starts, append=len(rows))
-    early = late = rows.time
-    if rows.flags.any() and (unusable := rows.flags & (JUNK | REJECTED) > 0).any():
-        extent["rows"] -= np.add.reduceat(unusable, starts, dtype=np.int64)
-        early = np.where(unusable, np.iinfo(np.int64).max, rows.time)
-        late = np.where(unusable, np.iinfo(np.int64).min, rows.time)
-    extent["first"] = np.minimum.reduceat(early, starts)
-    extent["last"] = np.maximum.reduceat(late, starts)
-    return extent
+    asset: NDArray[np.int32]
+    time: NDArray[np.int64]
+    flags: NDArray[np.uint8]
+    contract: NDArray[np.int32]  # zero if there is none
 
 
 @dataclass(frozen=True)
@@ -42,18 +32,21 @@ class Pieces:
     def rows(self, piece: Piece) -> tuple[str, Rows]:
         return read_piece(self.store / PIECES / piece.name, self._wanted(piece))
 
-    def stamps(self, piece: Piece) -> list[NDArray[Any]]:
-        """The asset, time and flags of the rows."""
-        place, names = self.store / PIECES / piece.name, ("asset", "time", "flags")
-        parts = read_columns(place, self._wanted(piece), names)[1]
-        return [np.concatenate([part[name] for part in parts]) for name in names]
+    def stamps(self, pieces: Iterable[Piece]) -> Stamps:
+        parts = [{name: np.empty(0, ALL_COLUMNS[name]) for name in Stamps._fields}]
+        for piece in pieces:
+            place = self.store / PIECES / piece.name
+            parts += read_columns(place, self._wanted(piece), Stamps._fields)[1]
+        for part in parts:
+            part.setdefault("contract", np.zeros_like(part["asset"]))
+        return Stamps(*(np.concatenate([part[name] for part in parts]) for name in Stamps._fields))
 
     def write(self, rows: Rows, member: str = "", lines_before: int = 0) -> list[Piece]:
         """A piece for rows of one block, unless there are none."""
         if not len(rows):
             return []
         rows = rows[stable_order(rows.asset)]
-        name = write_piece(self.store / PIECES, rows, self.assets, member)
+        name = write_piece(self.store / PIECES, rows, self.assets, member, only_copy=True)
         assets = mask_of(rows.asset[run_starts(rows.asset)].tolist())
         blocks, days = np.divmod(np.unique(rows.time // DAY), BLOCK_DAYS)
         contracts = rows.contract is not None
@@ -62,6 +55,8 @@ class Pieces:
         ]
 
     def part(self, piece: Piece, keep: NDArray[np.bool_]) -> list[Piece]:
+        if keep.all() or not keep.any():
+            return [piece] * bool(keep.any())
         member, rows = self.rows(piece)
         return self.write(rows.where(keep), member, piece.lines_before)
 

@@ -16,7 +16,6 @@ from mqdist.ingestion.load.grid import same_session
 from mqdist.ingestion.load.growth import grown
 from mqdist.ingestion.load.rebuild import rebuild_tiles
 from mqdist.ingestion.load.report import IngestReport
-from mqdist.ingestion.load.rows import Extent
 from mqdist.ingestion.load.survey import Match, survey
 from mqdist.ingestion.load.update import Accept, Update, updating
 from mqdist.ingestion.load.versions import Version, enter
@@ -71,7 +70,7 @@ def ingest_table(
     with updating(store, session, *same_session(store, session)) as update:
         read = read_frame(store, session, frame, source)
         update.add_assets(read.assets)
-        pieces = tuple(piece for piece, _ in _pieces(update, [read]))
+        pieces = _pieces(update, [read])
         update.ledger[f"data #{digest(pieces)[:12]}"] = Record("", top_rank(update.ledger), pieces)
         rebuild_tiles(update, pieces)
         _note_unmatched(update, [source])
@@ -122,6 +121,7 @@ def _versions(
             Bookmark(match.file.size, content, lines, seconds) if content else None,
             resumed=mark is not None,
             extends=key in digests,
+            ending=parts[-1].ending,
         )
     return versions
 
@@ -133,7 +133,8 @@ def _read(
     client: Client | None,
     progress: Progress,
 ) -> dict[str, list[Read]]:
-    parts = {key: split(match.file, match.source, resumed.get(key)) for key, match in news.items()}
+    ended = {key for key in news if key in update.ledger and update.ledger[key].ends_lines}
+    parts = {k: split(m.file, m.source, resumed.get(k), k in ended) for k, m in news.items()}
     bundles = bundled(chain(*parts.values()))
     calls = [partial(read_parts, update.store, update.session, bundle) for bundle in bundles]
     try:
@@ -149,14 +150,13 @@ def _read(
     return {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
 
 
-def _pieces(update: Update, reads: Iterable[Read], lines: int = 0) -> list[tuple[Piece, Extent]]:
+def _pieces(update: Update, reads: Iterable[Read], lines: int = 0) -> tuple[Piece, ...]:
     """The pieces of one file's parts, with their notes and lines counted from its start."""
     pieces = []
     for read in reads:
         update.notes.absorb(read.notes, lines)
-        for name, block, assets, days, contracts, extent in read.pieces:
-            extent = extent.copy()
-            extent["asset"] = codes = [update.assets[asset] for asset in assets]
-            pieces.append((Piece(name, block, mask_of(codes), days, lines, contracts), extent))
+        for name, block, assets, days, contracts in read.pieces:
+            mask = mask_of(update.assets[asset] for asset in assets)
+            pieces.append(Piece(name, block, mask, days, lines, contracts))
         lines += read.lines
-    return pieces
+    return tuple(pieces)

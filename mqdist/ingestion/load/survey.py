@@ -10,7 +10,7 @@ from itertools import count, takewhile
 from operator import eq
 
 from mqdist.ingestion.formats.files import SourceFile, find_files
-from mqdist.schema.errors import InputError, StoreError
+from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 from mqdist.store.bars.ledger import Ledger, Origin, Record, load_ledger
@@ -19,7 +19,7 @@ from mqdist.store.digest import digest
 from mqdist.store.location import Location
 from mqdist.store.paths import absolute, is_another, relative
 
-_CHOICE = {"symbols", "exclude", "rename"}
+_CHOICE = {"symbols", "exclude", "rename", "absent_rows"}
 
 
 @dataclass(frozen=True)
@@ -83,12 +83,7 @@ def survey(
     matches = list(_matches(store, sources, catalog))
     if (old := Manifest.load(store)) is None and not matches:
         raise InputError(f"There are no bars at {store}. Add a [[source]] to the catalog.")
-    try:
-        stored = load_ledger(store, old.ledger if old else None)
-    except StoreError:
-        if not full:
-            raise
-        stored = {}
+    stored = load_ledger(store, old.ledger if old else None)
     foreign = cache(partial(is_another, store, mine=catalog))
     ledger, found = _keyed(_followed(store, stored, matches, foreign), matches, foreign)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +16,9 @@ from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minute_bars
 from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS, most_active
 from mqdist.schema.errors import StoreError
-from mqdist.schema.rows import ALL_COLUMNS, DAY, FINE, MINUTE, Rows
+from mqdist.schema.rows import ALL_COLUMNS, DAY, FINE, MINUTE, Rows, stable_order
 from mqdist.schema.session import BLOCK_DAYS, Session
-from mqdist.store.bars.ledger import Piece, mask_of
+from mqdist.store.bars.ledger import FILLER_RANK, Piece, mask_of
 from mqdist.store.bars.manifest import PIECES, TILES
 from mqdist.store.bars.pieces import read_columns
 from mqdist.store.bars.tiles import Grid, TileEntry
@@ -25,6 +26,12 @@ from mqdist.store.location import Location
 
 # While rows of several files are mixed, the bits of `line` above these number the file.
 _LINE_BITS = 40
+
+
+class Input(NamedTuple):
+    file: str
+    rank: int  # of its source
+    piece: Piece
 
 
 @dataclass(frozen=True)
@@ -68,11 +75,12 @@ def rebuild(
     job: TileJob,
     assets: Sequence[int],
     days: NDArray[np.int32],
-    pieces: Sequence[tuple[str, Piece]],
+    pieces: Sequence[Input],
     filler: Sequence[Piece] = (),
 ) -> Built:
     """Build these assets and days anew, from pieces in rising precedence, and keep the rest."""
-    rows, files = _gather(job, assets, days, [*(("write_bars", p) for p in filler), *pieces])
+    beneath = [Input("write_bars", FILLER_RANK, piece) for piece in filler]
+    rows, files = _gather(job, assets, days, [*beneath, *pieces])
     rows, notes = most_active(rows, days, job.session, job.assets)
     cleaner = job.cleaner(days)
     given = cleaner.distinct(rows)
@@ -185,18 +193,15 @@ def _covered(new: Grid, old: Grid) -> NDArray[np.bool_]:
 
 
 def _gather(
-    job: TileJob,
-    assets: Sequence[int],
-    days: NDArray[np.int32],
-    pieces: Sequence[tuple[str, Piece]],
+    job: TileJob, assets: Sequence[int], days: NDArray[np.int32], pieces: Sequence[Input]
 ) -> tuple[Rows, list[str]]:
     wanted_days = mask_of((days % BLOCK_DAYS).tolist())
     with_earlier = np.unique(days[:, None] - np.arange(LOOKBACK_DAYS + 1))
     parts: list[Rows] = []
     files: list[str] = []
-    for file, of_file in groupby(pieces, lambda pair: pair[0]):
+    for _, of_source in groupby(pieces, lambda given: given.rank):
         read = []
-        for _, piece in of_file:
+        for file, _, piece in of_source:
             wanted = {job.assets[a]: a for a in assets if piece.assets >> job.first + a & 1}
             member, segments = read_columns(job.store / PIECES / piece.name, wanted, ALL_COLUMNS)
             for columns in segments:  # joined only once, at the end
@@ -209,7 +214,9 @@ def _gather(
                 read.append(rows)
             files.append(f"{file} ({member})" if member else file)
         if any((rows.flags & FINE).any() for rows in read):
-            read = [minute_bars(Rows.join(read), job.session.max_jump)]
+            # The trades of one minute may lie in several of a source's files.
+            rows = minute_bars(Rows.join(read), job.session.max_jump)
+            read = [rows[stable_order(rows.line >> _LINE_BITS)]]
         parts += read
     return Rows.join(parts), files
 

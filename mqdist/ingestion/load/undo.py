@@ -195,7 +195,7 @@ def _divided(
         if all(inside):
             go.append(chosen)
         else:
-            day = stored.stamps(chosen)[1] // DAY
+            day = stored.stamps([chosen]).time // DAY
             within = (days.start <= day) & (day < days.stop)
             go += stored.part(chosen, within)
             stay += stored.part(chosen, ~within)

@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +22,6 @@ from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
 from mqdist.store.bars import BarStore
 from mqdist.store.bars.ledger import FILLER_RANK, Ledger, Piece, Record, load_ledger, save_ledger
 from mqdist.store.bars.manifest import BARS, LEDGERS, PIECES, TILES, Manifest
-from mqdist.store.bars.strays import GAP_DAYS, without_strays
 from mqdist.store.location import Location
 from mqdist.store.root import MARKER, is_store, mark_store
 
@@ -52,15 +50,6 @@ class Update:
     @property
     def pieces(self) -> Pieces:
         return Pieces(self.store, tuple(self.assets))
-
-    @cached_property
-    def plausible(self) -> tuple[int, int]:
-        """The first and last day on which stored rows are not taken to be misdated."""
-        bars = BarStore(self.store, self.old or Manifest(self.session))
-        solid = without_strays(bars.days, bars.present.max(axis=0, initial=0))
-        if not len(days := bars.days[solid].astype(int)):
-            return -(1 << 31), 1 << 31
-        return int(days[0]) - GAP_DAYS, int(days[-1]) + GAP_DAYS
 
     def add_filler(self, pieces: Sequence[Piece]) -> None:
         if pieces:

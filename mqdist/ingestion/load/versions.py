@@ -8,14 +8,14 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from mqdist.execution.submit import run_calls
-from mqdist.ingestion.load.history import Overwrite, Remains
+from mqdist.ingestion.load.history import Remains, remains
 from mqdist.ingestion.load.moves import former_keys
 from mqdist.ingestion.load.report import listed
-from mqdist.ingestion.load.rows import Extent
 from mqdist.ingestion.load.survey import Match, Survey, session_refusal
 from mqdist.ingestion.load.update import Update
 from mqdist.ingestion.notes import Note
 from mqdist.schema.progress import Progress
+from mqdist.schema.rows import NO_BAR, NO_LINE_END
 from mqdist.schema.source import Source
 from mqdist.store.bars.ledger import Bookmark, Piece, Record, bits
 
@@ -27,14 +27,16 @@ if TYPE_CHECKING:
 class Version:
     """A file as it was just read."""
 
-    extents: list[tuple[Piece, Extent]]
+    pieces: tuple[Piece, ...]
     bookmark: Bookmark | None
     resumed: bool  # whether the pieces hold only the rows after the earlier bookmark
     extends: bool  # whether the file begins with all the bytes of the version before
+    ending: int  # the flaws of its last line
 
-    @property
-    def pieces(self) -> tuple[Piece, ...]:
-        return tuple(piece for piece, _ in self.extents)
+    def is_unfinished(self, before: Record) -> bool:
+        """Whether it is empty, stops within a row, or ends worse than its writer's habit."""
+        unusual = self.ending & ~(before.ending or 0)
+        return bool(unusual) or self.ending == NO_LINE_END | NO_BAR or not self.pieces
 
 
 def enter(
@@ -62,28 +64,31 @@ def enter(
         version = versions[key]
         record = Record(match.signature, match.rank, (), 0, match.origin, version.bookmark)
         before = update.ledger.get(key, record)
-        edited = before.settings != match.settings
+        habit = version.ending & (version.ending if before.ending is None else before.ending)
+        record = record._replace(ending=habit)
+        edited, unfinished = before.settings != match.settings, version.is_unfinished(before)
         same_rows = version.extends or (
             # Under --full, a download may turn out to have moved on with its size and time kept.
             before.version == match.file.version
             and (edited or _first_day(before.current) in (None, _first_day(pieces[key])))
         )
+        if match.source.absent_rows == "remove" and not unfinished:
+            before = before.holding((), before.current if version.resumed else ())
         if version.resumed:
             records[key] = record.holding(before.earlier, before.current + pieces[key])
-        elif not pieces[key] and not (edited and same_rows):  # emptied by a failed download
-            records[key] = record.holding(before.pieces, ())
-        elif same_rows and (edited or not before.history):
+        elif not pieces[key] and not (edited and same_rows):
+            records[key] = record.holding(before.pieces, ())._replace(ending=before.ending)
+        elif not before.pieces or (same_rows and (edited or not before.history)):
             records[key] = record.holding(before.earlier, pieces[key])
         else:
             records[key] = record
             before = before.holding(before.earlier, ()) if same_rows else before
-            misread = _misread(update, before, match) if edited else []
-            job = Overwrite(update.pieces, before, version.extents, update.plausible, misread)
-            overwrites[key] = partial(Overwrite.remains, job)
+            misread = _misread(update, before, match) if edited and not unfinished else []
+            overwrites[key] = partial(remains, update.pieces, before, pieces[key], misread)
     results = run_calls(client, list(overwrites.values()), "Comparing versions", progress)
-    for key, remains in zip(overwrites, results, strict=True):
-        records[key] = records[key].holding(remains.earlier, remains.current)
-        _note(update, news[key], remains)
+    for key, left in zip(overwrites, results, strict=True):
+        records[key] = records[key].holding(left.pieces, pieces[key])
+        _note(update, news[key], left, versions[key].is_unfinished(update.ledger[key]))
     update.ledger |= records
 
     touched: list[Piece] = []
@@ -140,18 +145,17 @@ def _rename_kept_rows(update: Update, surveyed: Survey) -> None:
         update.ledger[key] = record.holding(earlier, current)
 
 
-def _note(update: Update, match: Match, remains: Remains) -> None:
-    if remains.strays:
-        text = (
-            f"stray rows would replace {remains.strays:,} stored rows, far from the rest of this "
-            "version; left out. If they are corrections, put them in a file of their own."
+def _note(update: Update, match: Match, left: Remains, unfinished: bool) -> None:
+    if left.lacking:
+        advice = (
+            "Its last line looks cut short, so fetch it again."
+            if unfinished
+            else 'If such rows are meant to go, add absent_rows = "remove" to [[source]], or use '
+            "`mqdist remove` with --asset, --start and --until."
         )
-        update.notes.add("files with stray rows", [Note(text, match.file.name)])
-    if lacking := remains.lacking:
         text = (
-            f"its new version lacks {sum(lacking.values()):,} earlier rows of "
-            f"{listed(sorted(lacking))}, which stay in the store. If they were taken out on "
-            "purpose, use `mqdist remove` with --asset, --start and --until."
+            f"its new version lacks {left.lacking.total():,} earlier rows of "
+            f"{listed(sorted(left.lacking))}, which stay in the store. {advice}"
         )
         update.notes.add("incomplete files", [Note(text, match.file.name)])
 

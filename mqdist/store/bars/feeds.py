@@ -58,8 +58,8 @@ class Feeds:
             yield f"Further stopped feeds: {len(stopped) - _SPELT_OUT:,}."
         for name, day in self.strays[:_SPELT_OUT]:
             yield (
-                f"{name} has bars on {day}, far from all other days, which runs leave out. Correct "
-                f"their file, or use `mqdist remove --asset {name} --start {day} --until {day}`."
+                f"{name} has bars on {day}, far from all other days, which runs leave out. Take "
+                f"them out with `mqdist remove --asset {name} --start {day} --until {day}`."
             )
         if len(self.strays) > _SPELT_OUT:
             yield f"Further stray days: {len(self.strays) - _SPELT_OUT:,}."

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mqdist.schema.rows import NO_LINE_END
 from mqdist.schema.session import BLOCK_DAYS
 from mqdist.store.bars import chunks
 from mqdist.store.bars.manifest import LEDGERS
@@ -78,6 +79,12 @@ class Record(NamedTuple):
     history: int = 0  # how many of the pieces, from the first on, come from overwritten versions
     origin: Origin = Origin()
     bookmark: Bookmark | None = None
+    # The flaws that the last line had in every version, and so are the writer's habit.
+    ending: int | None = None
+
+    @property
+    def ends_lines(self) -> bool:
+        return self.ending is not None and not self.ending & NO_LINE_END
 
     @property
     def version(self) -> str:
@@ -122,11 +129,17 @@ def load_ledger(store: Location, name: str | None) -> Ledger:
 
 
 def _record(
-    signature: str, rank: int, saved: Any, history: int, origin: Any = (), bookmark: Any = None
+    signature: str,
+    rank: int,
+    saved: Any,
+    history: int,
+    origin: Any = (),
+    mark: Any = (),
+    *rest: Any,
 ) -> Record:
-    pieces = tuple(Piece(name, block, int(mask, 16), *rest) for name, block, mask, *rest in saved)
+    pieces = tuple(Piece(name, block, int(mask, 16), *more) for name, block, mask, *more in saved)
     return Record(
-        signature, rank, pieces, history, Origin(*origin), bookmark and Bookmark(*bookmark)
+        signature, rank, pieces, history, Origin(*origin), Bookmark(*mark) if mark else None, *rest
     )
 
 

@@ -21,8 +21,13 @@ from mqdist.store.location import Location
 _SEGMENT_ROWS = 8192
 
 
-def write_piece(folder: Location, rows: Rows, assets: Sequence[str], member: str) -> str:
-    """Store rows that are sorted by asset, under a name derived from their content."""
+def write_piece(
+    folder: Location, rows: Rows, assets: Sequence[str], member: str, only_copy: bool = False
+) -> str:
+    """Store rows that are sorted by asset, under a name derived from their content.
+
+    Rows that no file can give again are flushed to disk, since their source is about to be swept.
+    """
     starts = run_starts(rows.asset)
     edges = [*starts[run_starts(starts // _SEGMENT_ROWS)], len(rows)]
     segments, parts = [], []
@@ -35,9 +40,17 @@ def write_piece(folder: Location, rows: Rows, assets: Sequence[str], member: str
         parts += columns
     header = sealed(json.dumps([member, segments]).encode())
     content = b"".join([len(header).to_bytes(4, "little"), header, *parts])
-    name = digest(np.frombuffer(content, np.uint8))[:24]
-    (folder / name).write(content)
+    name = _name(content)
+    (folder / name).write(content, durable=only_copy and folder.is_local)
     return name
+
+
+def is_sound(folder: Location, name: str) -> bool:
+    return _name((folder / name).read() or b"") == name
+
+
+def _name(content: bytes) -> str:
+    return digest(np.frombuffer(content, np.uint8))[:24]
 
 
 def _scaled(column: NDArray[Any]) -> tuple[int, NDArray[Any]]:
@@ -99,4 +112,6 @@ def _opened(place: Location) -> Iterator[BinaryIO]:
                 with fs.open(path, "rb", block_size=1 << 18) as file:
                     yield file
         except FileNotFoundError:
-            raise chunks.damaged(place) from None
+            if place.read() is None:
+                raise chunks.damaged(place) from None
+            raise
