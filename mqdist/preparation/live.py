@@ -9,6 +9,7 @@ import numpy as np
 from mqdist.model.forecasts.universe import Inputs
 from mqdist.preparation.pipeline import Pipeline, usable_days
 from mqdist.preparation.steps.constants import Constants
+from mqdist.preparation.steps.market import bar_sums, market_bars
 from mqdist.preparation.steps.returns import Raw
 from mqdist.schema.arrays import Array
 
@@ -89,6 +90,13 @@ class Today:
         squared = frozen.pipeline.settings.variance == "squared"
         self.expected = frozen.state.expected(self.raw, None if squared else self.raw)
         self.unit = frozen.unit(self.expected)
+
+    def average_market(self, row: int, members: Array, first: int, stop: int) -> None:
+        """Write the market's bars of these minutes in its `row`, from those of its `members`."""
+        given = {field: self.prices[field][members, :, first:stop] for field in ("open", "close")}
+        market = market_bars(bar_sums(given))
+        for field, prices in self.prices.items():
+            prices[row, :, first:stop] = market[field][0]
 
     def prepare(self, first: int, stop: int) -> None:
         """Prepare these minutes from `prices`. The minutes before them are prepared already."""

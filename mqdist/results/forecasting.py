@@ -77,7 +77,10 @@ class Request(NamedTuple):
 
 
 class Stream:
-    """The forecasts of some assets, day after day. `given` replaces the equations of some."""
+    """The forecasts of some assets, day after day. `given` replaces the equations of some.
+
+    The series of `also` are prepared too.
+    """
 
     def __init__(
         self,
@@ -85,6 +88,7 @@ class Stream:
         assets: Sequence[str],
         request: Request,
         given: Mapping[str, Target] | None = None,
+        also: Sequence[str] = (),
     ) -> None:
         self.replay, self.assets, self.span = replay, assets, request.span
         targets = {name: request.target(replay, name) for name in assets} | dict(given or {})
@@ -94,7 +98,7 @@ class Stream:
         for factor in dict.fromkeys(f for beta in betas for f in beta if f not in targets):
             targets[factor] = request.target(replay, factor)
             members += members_of(targets[factor].system)
-        self.series = replay.needed([*targets, *members])
+        self.series = replay.needed([*targets, *members, *also])
         self.factors = [list(beta) for beta in betas]
         self.sources = [", ".join(targets[name].system[0].members[1:]) for name in assets]
         model, correction = replay.fitted.model, None
@@ -189,7 +193,7 @@ def forecast(replay: Replay, assets: Sequence[str] | None, request: Request) -> 
         sources += stream.sources
         reasons += stream.why_none(np.isnan(parts[:, some].sum(0)).all((1, 2)))
     explain(reasons, len(assets))
-    names = [*PARTS, "factors"] if "beta" in replay.fitted.kernels and replay.from_bars else PARTS
+    names = [*PARTS, "factors"] if replay.has_factors else PARTS
     found = xr.Dataset(
         {"variance": (DIMS, parts.sum(0))}
         | {name: (DIMS, part) for name, part in zip(names, parts, strict=False)},

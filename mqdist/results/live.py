@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,8 @@ class Live:
     assets : list of str
         The assets that are forecast.
     series : list of str
-        The assets whose bars are needed: those above, then their other sources and factors.
+        The assets whose bars are needed: those above, then their other sources and factors,
+        and all that make up the market.
     minute : int
         The minute of the session that is forecast now, whose bar comes next.
     forecast : pandas.DataFrame
@@ -39,9 +41,10 @@ class Live:
         """Run through the history, up to the last bar that any series has."""
         if not replay.from_bars:
             raise InputError("Live forecasts need a published run and bars. See mqdist.calibrate.")
-        stream = Stream(replay, chosen_assets(replay, assets), request)
+        stream = Stream(replay, chosen_assets(replay, assets), request, also=replay.in_market)
         assert stream.frozen is not None
-        self.assets, self.series = list(stream.assets), list(stream.series)
+        self._fed = np.array([replay.rows[name] >= 0 for name in stream.series])  # all but a market
+        self.assets, self.series = list(stream.assets), list(compress(stream.series, self._fed))
         fields, minutes = stream.frozen.widest.fields, replay.data.get_index("minute")
         self._feed = Feed(self.series, fields, replay.schedule, minutes, label)
         self._replay, self._hours, self._clock_seen = replay, Hours(replay), label is not None
@@ -55,7 +58,7 @@ class Live:
         self._day = Day(stream, trading, as_date(replay.data["day"].values[-1]))
         self._yesterday: Day | None = None  # kept until the next day has a bar
         self._closed: np.datetime64 | None = None
-        last = replay.read(self.series, slice(-1, None), fields)
+        last = replay.read(stream.series, slice(-1, None), fields)
         for minute in np.flatnonzero(np.isfinite(last["close"][:, 0]).any(0) & replay.trading[-1]):
             self._day.put(int(minute), {field: x[:, 0, minute] for field, x in last.items()})
         self._refresh()
@@ -134,6 +137,7 @@ class Live:
         """Put one minute's bars in their place, or refuse them and change nothing."""
         self._end_if_over()
         self._check(arrival)
+        arrival = arrival._replace(prices={f: self._placed(x) for f, x in arrival.prices.items()})
         minute, prices = arrival.minute, self._replay.screened(arrival.prices)
         day = self._day_of(arrival)
         if minute is None:
@@ -155,6 +159,12 @@ class Live:
             self._yesterday = None
         elif new.any():
             self._day = day  # it ends again
+
+    def _placed(self, values: np.ndarray) -> np.ndarray:
+        """From the order of `series` to that of the stream."""
+        placed = np.full(len(self._fed), np.nan)
+        placed[self._fed] = values
+        return placed
 
     def _check(self, arrival: Arrival) -> None:
         date, minute, session = arrival.date, arrival.minute, self._replay.schedule
@@ -194,8 +204,8 @@ class Live:
     def _warn_of_doubts(self, arrival: Arrival, day: Day, missing: np.ndarray) -> None:
         if (absurd := missing & np.isfinite(arrival.prices["close"])).any():
             warnings.warn(
-                f"The bar of {self.series[absurd.argmax()]!r} counts as missing: its prices are "
-                f"{self._replay.schedule.max_jump:g} times apart or more (max_jump).",
+                f"The bar of {self.series[absurd[self._fed].argmax()]!r} counts as missing: its "
+                f"prices are {self._replay.schedule.max_jump:g} times apart or more (max_jump).",
                 stacklevel=4,
             )
         if arrival.clock is not None and not self._clock_seen:

@@ -13,6 +13,7 @@ from mqdist.results.replay import Replay
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import BLOCK_DAYS
+from mqdist.schema.settings import MARKET
 
 LONGEST_CLOSURE = 14  # days
 
@@ -70,6 +71,7 @@ class Day:
         self._variance = np.full((len(stream.assets), len(trading)), np.nan)
         self._quantiles = stream.residuals.quantiles()
         self._weights: Array | None = None
+        self._in_market = np.isin(stream.series, stream.replay.in_market)
 
     @property
     def is_over(self) -> bool:
@@ -113,6 +115,8 @@ class Day:
     def catch_up(self) -> Array:
         """The forecasts of the next minute that trades: (variance, parts and quantiles; asset)."""
         stream, today, first = self.stream, self.today, self._done
+        if stream.replay.in_market:
+            today.average_market(stream.series.index(MARKET), self._in_market, first, self.taken)
         today.prepare(first, self.taken)
         if self._weights is None:
             session = stream.replay.session

@@ -1,8 +1,9 @@
 """Bars or series, checked against a result and prepared as it was."""
 
 import json
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import xarray as xr
@@ -10,13 +11,17 @@ import xarray as xr
 from mqdist.model.forecasts.universe import Inputs
 from mqdist.preparation.live import FrozenPipeline, Replayed
 from mqdist.preparation.pipeline import Pipeline, usable_days
+from mqdist.preparation.steps.factors import subtract_factors
+from mqdist.preparation.steps.market import bar_sums, market_bars, market_return, member_sums
 from mqdist.preparation.steps.returns import price_fields
 from mqdist.results.constants import constants_of
 from mqdist.results.equations import Fitted
 from mqdist.results.labels import checked, names_of, trading_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
-from mqdist.schema.session import Session
+from mqdist.schema.session import GROUP_ASSETS, Session
+from mqdist.schema.settings import MARKET
+from mqdist.store.bars import FIELDS
 
 DAYS_AT_ONCE, MOST_VALUES = 256, 2**20  # a horizon needs a dozen weights for each value
 
@@ -40,6 +45,12 @@ class Replay:
         else:
             raise InputError("These kernels were fitted to series, not bars. Pass `r` as well.")
         self.rows = {name: n for n, name in enumerate(names_of(self.data))}
+        # Series are whole returns, like bars, if `fit` took the factors out of them itself.
+        self.has_factors = "beta" in fitted.kernels and self.from_bars == (
+            "profile" in fitted.kernels
+        )
+        self.in_market = self._market_members() if self.has_factors else []
+        self.rows |= {MARKET: -1} if self.in_market else {}
         self.days, self.minutes = self.data.sizes["day"], self.data.sizes["minute"]
         always = np.ones((self.days, self.minutes), bool)
         self.trading = trading_of(self.data) if self.from_bars else always
@@ -59,12 +70,42 @@ class Replay:
                 f"to {minutes}. Use the same window; later minutes may be NaN."
             )
 
+    def _market_members(self) -> list[str]:
+        """Those of the fit that the data have. None if the data hold the market itself."""
+        fitted = json.loads(self.fitted.kernels.attrs.get("in_market", "[]"))
+        if MARKET in self.rows:
+            return []
+        if absent := [name for name in fitted if name not in self.rows]:
+            message = (
+                f"{MARKET} is the mean of {len(fitted)} assets, and the data lack {len(absent)}, "
+                f"such as {absent[0]!r}. Include them all, and choose forecasts with assets=."
+            )
+            if 2 * len(absent) >= len(fitted):
+                raise InputError(message)
+            warnings.warn(message, stacklevel=4)
+        return [name for name in fitted if name in self.rows]
+
+    @cached_property
+    def _market(self) -> dict[str, Array]:
+        """Each of its fields as (1, day, minute)."""
+        sums, members = np.zeros((2, self.days, self.minutes)), self.in_market
+        for first in range(0, len(members), GROUP_ASSETS):
+            group = members[first : first + GROUP_ASSETS]
+            for days in self._stretches(len(group), self.days):
+                if self.from_bars:
+                    prices = self.read(group, days, [f for f in FIELDS if f in self.data])
+                    sums[:, days] += bar_sums(prices)
+                else:
+                    sums[:, days] += member_sums(self.read(group, days, ["r"])["r"])
+        r = market_return(sums)
+        return market_bars(sums) if self.from_bars else {"r": r, "variance": r**2}
+
     @property
     def has_ranges(self) -> bool:
         return self.from_bars and "high" in self.data and "low" in self.data
 
     def exposures(self, name: str, asset: str) -> dict[str, float]:
-        return self.fitted.exposures(name, asset) if self.from_bars else {}
+        return self.fitted.exposures(name, asset) if self.has_factors else {}
 
     def needed(self, series: Iterable[str]) -> list[str]:
         """These series, then the factors that their residuals need."""
@@ -81,22 +122,32 @@ class Replay:
         factors = [f for name in names for f in self.exposures("loading", name) if f not in names]
         return self.needed([*names, *factors]) if factors else list(names)
 
-    def frozen(self, series: list[str], ranges: bool = False) -> FrozenPipeline | None:
-        if not self.from_bars:
-            return None
+    def _loadings(self, series: Sequence[str]) -> tuple[Array, Array]:
+        """`parents` and `loading` as in `steps.factors`, where the factors are among the series."""
         loadings = [self.exposures("loading", name) for name in series]
         parents = np.full((len(series), max(map(len, loadings))), -1)
         loading = np.zeros(parents.shape)
         for n, found in enumerate(loadings):
             parents[n, : len(found)] = [series.index(factor) for factor in found]
             loading[n, : len(found)] = list(found.values())
+        return parents, loading
+
+    def frozen(self, series: list[str], ranges: bool = False) -> FrozenPipeline | None:
+        if not self.from_bars:
+            return None
+        parents, loading = self._loadings(series)
         pipeline = Pipeline(self.settings, parents, self.minutes, self.bar_minutes)
         return FrozenPipeline(pipeline, constants_of(self.fitted.kernels, series), loading, ranges)
 
     def read(self, series: Sequence[str], days: slice, fields: Iterable[str]) -> dict[str, Array]:
-        part = self.data[list(fields)].isel(asset=[self.rows[n] for n in series], day=days)
+        rows = np.array([self.rows[name] for name in series])
+        part = self.data[list(fields)].isel(asset=rows[rows >= 0], day=days)
         found = {str(field): values.values for field, values in part.compute().items()}
-        return self.screened(found) if self.from_bars else found
+        found = self.screened(found) if self.from_bars else found
+        if self.in_market and MARKET in series:
+            at = series.index(MARKET)
+            return {f: np.insert(x, at, self._market[f][0, days], 0) for f, x in found.items()}
+        return found
 
     def screened(self, prices: dict[str, Array]) -> dict[str, Array]:
         """Without the bars whose prices are `max_jump` apart, which a store never holds.
@@ -108,19 +159,24 @@ class Replay:
             return prices
         return {field: np.where(absurd, np.nan, values) for field, values in prices.items()}
 
+    def _stretches(self, series: int, stop: int) -> list[slice]:
+        step = int(np.clip(MOST_VALUES // (series * self.minutes), 1, DAYS_AT_ONCE))
+        return [slice(start, min(start + step, stop)) for start in range(0, stop, step)]
+
     def blocks(
         self, series: Sequence[str], frozen: FrozenPipeline | None, stop: int
     ) -> Iterator[tuple[slice, Replayed]]:
         """The days before `stop`, some at a time."""
-        step = int(np.clip(MOST_VALUES // (len(series) * self.minutes), 1, DAYS_AT_ONCE))
-        for start in range(0, stop, step):
-            days = slice(start, min(start + step, stop))
+        for days in self._stretches(len(series), stop):
             if frozen is not None:
                 prices = self.read(series, days, frozen.widest.fields)
                 yield days, frozen.advance(prices, self.trading[days])
                 continue
             found = self.read(series, days, [n for n in ("r", "variance") if n in self.data])
-            r = found["r"].astype(float)
-            variance = found.get("variance", r**2)
-            inputs = Inputs(r, variance, r**2, r, variance)
-            yield days, Replayed(inputs, np.ones(r.shape), r, usable_days(r))
+            r = whole = found["r"].astype(float)
+            variance = observed = found.get("variance", r**2)
+            if self.has_factors:
+                subtract_factors(r := whole.copy(), whole, *self._loadings(series))
+                variance = r**2
+            inputs = Inputs(r, variance, r**2, whole, observed)
+            yield days, Replayed(inputs, np.ones(r.shape), whole, usable_days(r))

@@ -81,3 +81,45 @@ def test_a_night_equals_a_fresh_run_after_one_member_is_corrected(returns, tmp_p
 def test_one_asset_is_no_market(returns):
     with pytest.raises(InputError, match="Add assets"):
         mqdist.prepare(bars_with(returns[:1]), factors=MARKET, window=20)
+
+
+def test_forecasts_equal_those_on_a_stored_index(returns, runs):
+    found = runs[0].mq.forecast(bars_with(returns))
+    indexed = runs[1].mq.forecast(bars_with(with_index(returns)))
+    assert found["variance"][:, -1].notnull().all()
+    for part in ("variance", "factors"):
+        np.testing.assert_allclose(found[part], indexed[part], rtol=2e-3)
+
+
+def test_live_equals_forecast_though_a_member_comes_late(returns, runs):
+    bars, (asset, *_, late) = bars_with(returns), returns["asset"].values
+    wanted = runs[0].mq.forecast(bars, assets=[asset])["variance"][0, -1]
+    live = runs[0].mq.live(bars.isel(day=slice(-1)), assets=[asset])
+    assert set(live.series) == set(returns["asset"].values)
+    for minute in range(9):
+        bar = bars.isel(day=-1, minute=minute)
+        live.update(bar.drop_sel(asset=late))
+        found = live.update(bar.sel(asset=[late]))["variance"].item()
+        assert found == pytest.approx(wanted[minute + 1].item(), rel=1e-4)
+
+
+def test_a_fit_of_whole_returns_forecasts_whole_returns(returns):
+    series = returns.to_dataset(name="r")
+    found = mqdist.fit(series, lags=5, **MODEL).mq.forecast(series)
+    np.testing.assert_allclose(
+        (returns**2 / found["variance"]).mean(["day", "minute"]), 1, atol=0.1
+    )
+
+
+def test_a_market_without_its_members_is_not_forecast_in_silence(returns, runs):
+    with pytest.warns(UserWarning, match="the data lack 1"):
+        runs[0].mq.forecast(bars_with(returns[1:]), assets=[MARKET])
+    with pytest.raises(InputError, match="the data lack 16"):
+        runs[0].mq.forecast(bars_with(returns[:2]))
+
+
+def test_the_market_is_evaluated_like_any_asset(returns, tmp_path, client):
+    bars = bars_with(returns[:3])
+    path = catalog(tmp_path, bars.isel(day=slice(70)), model=MODEL)
+    scores = mqdist.evaluate(mqdist.calibrate(path, client=client), bars)
+    assert scores["asset"].nunique() == 4 and scores["qlike"].notnull().all()
