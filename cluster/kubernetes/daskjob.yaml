@@ -17,6 +17,8 @@ spec:
             - {name: DASK_SCHEDULER_ADDRESS, value: "tls://mqdist-scheduler:8786"}
             - {name: DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION, value: "True"}
             - {name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 600s}
+            # Restart a frozen worker within two minutes.
+            - {name: DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL, value: 40s}
             - {name: DASK_DISTRIBUTED__COMM__TLS__CA_FILE, value: /tls/mqdist-ca.pem}
             - {name: DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__CERT, value: /tls/mqdist.pem}
             - {name: DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__KEY, value: /tls/mqdist.key}

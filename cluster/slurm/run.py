@@ -28,7 +28,8 @@ def slurm_cluster(**overrides: Any) -> SLURMCluster:
         ],
         "security": Security(),  # the certificates of hosts/make-certificates.sh
         "worker_extra_args": ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-        "scheduler_options": {"dashboard_address": "127.0.0.1:8787"},
+        # With this worker_ttl, a frozen worker is restarted within two minutes.
+        "scheduler_options": {"dashboard_address": "127.0.0.1:8787", "worker_ttl": "40s"},
     }
     return SLURMCluster(**settings | overrides)
 

@@ -111,6 +111,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"mqdist: error: {error.filename}: {error.strerror}. Check the path.", file=sys.stderr
         )
         return InputError.exit_code
+    except MemoryError as error:
+        remedy = "Choose fewer assets or workers, or allow more memory."
+        print(f"mqdist: error: {str(error) or 'Out of memory'}. {remedy}", file=sys.stderr)
+        return InputError.exit_code
     except KeyboardInterrupt:
         print("mqdist: interrupted. Run again to resume.", file=sys.stderr)
         return INTERRUPTED

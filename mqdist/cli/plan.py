@@ -7,10 +7,12 @@ from tempfile import TemporaryDirectory
 from rich.filesize import decimal
 
 from mqdist.cli.terminal import log, shown_progress
+from mqdist.estimation.methods import checked_size
 from mqdist.ingestion.load import ingest
-from mqdist.jobs.calibration import cost_of, planned_spans
+from mqdist.jobs.calibration import cost_of
 from mqdist.jobs.scope import Scope
 from mqdist.schema.catalog import Catalog, load_catalog
+from mqdist.schema.errors import InputError
 from mqdist.schema.table import Table
 from mqdist.store.bars import BarStore
 from mqdist.store.location import Location
@@ -19,8 +21,14 @@ from mqdist.store.root import is_store
 
 def run(args: Namespace) -> int:
     catalog = load_catalog(args.catalog)
-    scope = Scope.of(catalog, _bars(catalog), args.until).check_size()
-    cost, moments = cost_of(scope), planned_spans(scope)[1]
+    scope = Scope.of(catalog, _bars(catalog), args.until)
+    checked_size(scope.layout)
+    try:
+        scope.check_size()
+    except InputError as error:  # the run may be meant for a larger machine
+        log.warning("A run here would be refused. %s", error)
+    cost = cost_of(scope)
+    moments = cost.storage.size
     print(
         f"{len(scope.layout.assets)} assets, {cost.days:,} days: {cost.equations:,} equations "
         f"in {cost.tasks:,} tasks. Times are for a full calibration, without ingest and start-up.\n"

@@ -10,6 +10,7 @@ from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
+from mqdist.execution.memory import container_limit
 from mqdist.schema.errors import ClusterError, InputError
 from mqdist.store.location import redact
 
@@ -18,12 +19,16 @@ log = logging.getLogger(__name__)
 LOOPBACK = "127.0.0.1"
 # What a worker needs for tasks of full size, and what is left to the driver.
 WORKER_BYTES, DRIVER_SHARE = 1 << 30, 0.25
+# A worker that is silent for this long is restarted. Dask looks once in each such period, and gives
+# a frozen host 30 s to answer, so its tasks move within 110 s. Dask's own 5 minutes take up to 10.
+WORKER_TTL = "40s"
 
 # Dask's default makes the allocator hand every array back to the system, and faulting the pages
 # in again costs as much as the preparation itself. Whole batches of sums do go back.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 16 << 20}
 _EMBEDDED: dict[str, Any] = {
     **{f"distributed.nanny.pre-spawn-environ.{key}": value for key, value in _ALLOCATOR.items()},
+    "distributed.scheduler.worker-ttl": WORKER_TTL,
     # The scheduler shares the workers' cores, and nobody watches a dashboard.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
@@ -53,7 +58,8 @@ def local_size(workers: int | None) -> tuple[int, int]:
     from dask.system import CPU_COUNT
     from distributed.system import memory_limit
 
-    memory, wanted = int(memory_limit() * (1 - DRIVER_SHARE)), workers or CPU_COUNT
+    memory = int(min(memory_limit(), container_limit()) * (1 - DRIVER_SHARE))
+    wanted = workers or CPU_COUNT
     count = max(1, min(wanted, memory // WORKER_BYTES))
     if count < wanted:
         log.warning(

@@ -31,10 +31,10 @@ def planned_spans(scope: Scope) -> Storage:
 
 
 def cost_of(scope: Scope) -> Cost:
-    spans = planned_spans(scope).spans
+    storage = planned_spans(scope)
     days, minutes = int(scope.fitted.sum()), scope.bars.session.bars
     summed = int(scope.fitted[scope.preparation.window :].sum())
-    return Cost(scope.layout, scope.preparation, days, summed, minutes, len(spans)).measured()
+    return Cost(scope.layout, scope.preparation, days, summed, minutes, storage).measured()
 
 
 def publish(

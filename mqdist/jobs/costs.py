@@ -4,21 +4,21 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import ceil, prod
+from math import ceil
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mqdist.estimation.methods import axes_of, estimate, moment_bytes
+from mqdist.estimation.methods import estimate, moment_bytes
 from mqdist.estimation.patches import patches_of
 from mqdist.execution.reduce import FAN_IN, SPAN_BLOCKS, settled_blocks, spans_of
 from mqdist.execution.sizing import PROCESS_BYTES, SUMS_HELD, patches_in_flight
+from mqdist.jobs.footprint import CellBytes, held_bytes
 from mqdist.model.contract import Block, Estimate
 from mqdist.model.layout import Layout
 from mqdist.preparation.pipeline import Pipeline
 from mqdist.preparation.steps.returns import price_fields
-from mqdist.results.cubes import cube_variables
 from mqdist.schema.arrays import Array
 from mqdist.schema.session import GROUP_ASSETS
 from mqdist.schema.settings import Preparation
@@ -54,6 +54,16 @@ def planned_storage(layout: Layout, blocks: Sequence[int], budget: float) -> Sto
     return Storage(spans, each // 2 if each // 2 <= budget else 0, settled_blocks(blocks, rolling))
 
 
+class FitTiming(NamedTuple):
+    """What one equation takes over the whole history."""
+
+    worker_seconds: float
+    driver_seconds: float
+    passes: int  # over the days
+    kept: int  # of those passes, how many have their sums stored
+    solves: int  # of those, how many a worker solves
+
+
 @dataclass
 class Cost:
     """The time, memory and disk of a run that reuses nothing."""
@@ -63,7 +73,7 @@ class Cost:
     days: int
     summed_days: int  # without those that only normalise
     minutes: int
-    spans: int
+    storage: Storage
 
     def measured(self) -> Self:
         """Time the compiled code on a small sample, on this machine, and fill in the figures."""
@@ -75,24 +85,22 @@ class Cost:
         with threadpool_limits(1):
             self._preparing = min(self._time_preparation() for _ in range(2))
             sample = largest[: 2 if model.method == "paper" else 64]
-            timed = min(self._time_fit(sample) for _ in range(2))
-        self._summing, self._solving, passes, solves = timed
-        batches = sum(len(patch.batches) for patch in patches)
-        per_pass = self.spans + ceil((self.spans - 1) / (FAN_IN - 1))
-        placing = self.patches if solves else 0
-        self.tasks = self.groups + batches * (passes * per_pass + solves) + placing
+            self._fit = fit = min(self._time_fit(sample) for _ in range(2))
+        spans, batches = len(self.storage.spans), sum(len(patch.batches) for patch in patches)
+        per_pass = spans + ceil((spans - 1) / (FAN_IN - 1))
+        # One sum of the settled blocks is rounded and stored by a task of its own.
+        rounding = fit.kept if self.storage.settled and self.storage.size else 0
+        placing = self.patches if fit.solves else 0
+        per_batch = fit.passes * per_pass + rounding + fit.solves
+        self.tasks = self.groups + batches * per_batch + placing
 
-        cell = sum(
-            np.dtype(v.dtype).itemsize
-            * prod(len(axes_of(model, self.minutes)[dim]) for dim in v.dims)
-            for v in cube_variables(layout).values()
-        )
+        cell = CellBytes.of(layout, self.minutes).whole
         self.run_bytes = (
             cell * self.equations * (largest.shape[1] if model.layout == "joint" else 1)
         )
         series = 1 if self.settings.variance == "squared" else 2
         self.series_bytes = 4 * series * len(layout.assets) * self.days * self.minutes
-        sums, fetches = moment_bytes(model, largest.shape[1]), passes - solves
+        sums, fetches = moment_bytes(model, largest.shape[1]), fit.passes - fit.solves
         self._fetched = sums * fetches * self.equations  # what the driver solves itself
         self._patch = len(largest) * (sums * bool(fetches) + self.run_bytes / self.equations)
         features = 150 * SAMPLE_DAYS * self.minutes * len(np.unique(largest))
@@ -114,8 +122,8 @@ class Cost:
         each = (time.perf_counter() - start) / GROUP_ASSETS / SAMPLE_DAYS + reading
         return each * (1 + (self.layout.model.layout == "factor"))
 
-    def _time_fit(self, equations: Array) -> tuple[float, float, int, int]:
-        """Seconds per equation on the workers and on the driver, and the `_TimedTotal`'s counts."""
+    def _time_fit(self, equations: Array) -> FitTiming:
+        """Fit these equations to noise, and scale the time of summing up to the history."""
         assets, local = np.unique(equations, return_inverse=True)
         r = np.random.default_rng(0).standard_normal(
             (len(assets), SAMPLE_DAYS, self.minutes), np.float32
@@ -128,21 +136,28 @@ class Cost:
         estimate(local.reshape(equations.shape), total, model)
         solving = time.perf_counter() - start - total.seconds - total.solving
         working = total.seconds * self.summed_days / SAMPLE_DAYS + total.solving
-        return working / len(equations), solving / len(equations), total.passes, total.solves
+        each = working / len(equations), solving / len(equations)
+        return FitTiming(*each, total.passes, total.kept, total.solves)
 
     def seconds(self, workers: int) -> float:
         """The driver writes while the workers sum, so the slower of the two counts."""
         preparing = (
             self._preparing * len(self.layout.assets) * self.days / min(workers, self.groups)
         )
-        busy = min(workers, min(self.patches, patches_in_flight(workers)) * self.spans)
-        summing = (self._summing * self.equations + self.run_bytes / BYTES_PER_SECOND) / busy
+        busy = min(workers, min(self.patches, patches_in_flight(workers)) * len(self.storage.spans))
+        summing = self._fit.worker_seconds * self.equations / busy
         moving = (self.run_bytes + self._fetched) / BYTES_PER_SECOND
-        driver = self._solving * self.equations + moving + TASK_SECONDS * self.tasks
+        driver = self._fit.driver_seconds * self.equations + moving + TASK_SECONDS * self.tasks
+        compressing = self.run_bytes / BYTES_PER_SECOND  # by whoever solves last
+        if self._fit.solves:
+            summing += compressing / busy
+        else:
+            driver += compressing
         return preparing + max(summing, driver) + min(summing, driver) / self.patches
 
     def driver_bytes(self, workers: int) -> float:
-        return PROCESS_BYTES + 2 * self._patch * min(self.patches, patches_in_flight(workers))
+        in_flight = 2 * self._patch * min(self.patches, patches_in_flight(workers))
+        return PROCESS_BYTES + held_bytes(self.layout, self.minutes) + in_flight
 
 
 @dataclass
@@ -151,18 +166,22 @@ class _TimedTotal:
     pairwise: bool
     seconds: float = 0
     solving: float = 0
-    passes: int = 0  # over the days
-    solves: int = 0  # of those passes, how many a worker solves
+    passes: int = 0  # these three as in `FitTiming`
+    kept: int = 0
+    solves: int = 0
 
     @property
     def squared(self) -> bool:
         return self.block.variance is None
 
-    def __call__(self, contribution: Callable[[Block], Array], **_: Any) -> Array:
+    def __call__(
+        self, contribution: Callable[[Block], Array], *, keep: bool = False, **_: Any
+    ) -> Array:
         start = time.perf_counter()
         sums = contribution(self.block)
         self.seconds += time.perf_counter() - start
         self.passes += 1
+        self.kept += keep
         return sums
 
     def solved(
@@ -172,7 +191,7 @@ class _TimedTotal:
         *given: Estimate,
         **_: Any,
     ) -> Estimate:
-        sums, start = self(contribution), time.perf_counter()
+        sums, start = self(contribution, keep=True), time.perf_counter()
         found = solve(sums, *given)
         self.solving += time.perf_counter() - start
         self.solves += 1

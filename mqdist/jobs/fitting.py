@@ -13,6 +13,7 @@ from mqdist.estimation.methods import checked_size
 from mqdist.execution.pools import watched
 from mqdist.execution.reduce import SPAN_BLOCKS, spans_of
 from mqdist.jobs.assembly import Assembly
+from mqdist.jobs.footprint import check_memory
 from mqdist.model.layout import Layout
 from mqdist.preparation.frames import series_of_frame
 from mqdist.preparation.given import given_series
@@ -93,6 +94,7 @@ def fit(
         )
     universe = names_of(series)
     plan = checked_size(Layout(universe, model))
+    check_memory(plan, series.sizes["minute"], in_memory=True)
     if (chosen := plan.assets[:-1] if plan.in_market else plan.assets) != universe:
         series = series.isel(asset=[universe.index(name) for name in chosen])
     if plan.in_market:  # residuals have no observed variance but their square

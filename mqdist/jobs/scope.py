@@ -59,10 +59,11 @@ class Scope:
         return cls(catalog, bars, layout, days, fitted)
 
     def check_size(self) -> Self:
-        """Refuse equations that are too large. Apart from `of`, as it imports the estimators."""
+        """Refuse a job that is too large. Apart from `of`, as it imports the estimators."""
         from mqdist.estimation.methods import checked_size
+        from mqdist.jobs.footprint import check_memory
 
-        checked_size(self.layout)
+        check_memory(checked_size(self.layout), self.bars.session.bars)
         return self
 
     def new_run(self, name: str, backfill: bool) -> Run:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 
 import pytest
 import xarray as xr
@@ -12,6 +13,7 @@ from tests.execution.support import (
     family,
     finished,
     is_alive,
+    started,
     wait_for,
 )
 
@@ -36,6 +38,26 @@ def test_a_killed_worker_changes_nothing(tonight, cluster, undisturbed):
         outcome = finished(driver)
     assert outcome.code == 0, outcome.err
     xr.testing.assert_equal(tonight.kernels(), undisturbed.kernels())
+
+
+IMPATIENT = """
+import sys
+from mqdist.cli.main import main
+from mqdist.execution.cluster import _EMBEDDED
+if __name__ == "__main__":
+    _EMBEDDED["distributed.scheduler.worker-ttl"] = "8s"  # only to shorten the test
+    sys.exit(main())
+"""
+
+
+@pytest.mark.slow
+def test_a_frozen_worker_is_replaced(tonight, undisturbed):
+    command = [sys.executable, "-c", IMPATIENT, "run", tonight.catalog, "--workers", 2]
+    with tonight.fault("pause", "cache/*/moments-*"), started(command) as driver:
+        (worker := tonight.paused(driver)).suspend()
+        outcome = finished(driver)
+    assert outcome.code == 0 and not is_alive(worker), outcome.err
+    assert_same_kernels(tonight.kernels(), undisturbed.kernels())
 
 
 @pytest.mark.parametrize(

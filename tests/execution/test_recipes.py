@@ -19,7 +19,7 @@ import yaml
 from distributed import Security
 
 from mqdist.cli.main import parser
-from mqdist.execution.cluster import _ALLOCATOR
+from mqdist.execution.cluster import _ALLOCATOR, WORKER_TTL
 from tests.execution.support import LOOPBACK, RECIPES, environment
 
 ALLOCATOR = " ".join(f"{name}={value}" for name, value in _ALLOCATOR.items())
@@ -29,6 +29,17 @@ DASK_JOB = yaml.safe_load((RECIPES / "kubernetes/daskjob.yaml").read_text())
 @pytest.mark.parametrize("recipe", ["hosts/worker.sh", "slurm/run.py", "kubernetes/Dockerfile"])
 def test_workers_get_the_allocator_settings_of_the_embedded_cluster(recipe):
     assert ALLOCATOR in (RECIPES / recipe).read_text()
+
+
+def test_each_recipe_gives_up_on_a_frozen_worker_as_the_embedded_cluster_does(client):
+    seconds = dask.utils.parse_timedelta(WORKER_TTL)
+    assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.worker_ttl) == seconds
+    with patch("dask_jobqueue.SLURMCluster", dict):
+        slurm = runpy.run_path(str(RECIPES / "slurm/run.py"))["slurm_cluster"]()
+    assert slurm["scheduler_options"]["worker_ttl"] == WORKER_TTL
+    (pod,) = DASK_JOB["spec"]["cluster"]["spec"]["scheduler"]["spec"]["containers"]
+    given = dask.config.collect_env({entry["name"]: entry["value"] for entry in pod["env"]})
+    assert dask.config.get("distributed.scheduler.worker-ttl", config=given) == WORKER_TTL
 
 
 def test_certificates_are_private_and_never_replaced(certificates):
