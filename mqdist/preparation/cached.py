@@ -145,6 +145,11 @@ class Group:
     def _normalise(
         self, inputs: dict[int, list[str]], loading: Array
     ) -> tuple[Array, Array, dict[int, Entry]]:
+        """The sums for `Constants.fit`, the tally (asset, 5), and each fitted block's entry.
+
+        A block's key covers the blocks that its seasonality remembers. Where it is not cached,
+        the state is run up from the earliest of those, unless it has `taken_in` all of them.
+        """
         pipeline, count = self.pipeline, len(self.pipeline.parents)
         numbers, blocks = list(self.blocks), list(self.blocks.values())
         sums, tally = np.zeros((count, 6, pipeline.minutes)), np.zeros((count, 5))
@@ -153,16 +158,16 @@ class Group:
         state, taken_in, entries = pipeline.start(), range(0), {}
         for n, block in enumerate(blocks):
             # The first block that each asset's seasonality reaches back to.
-            reach = (before[: n + 1] <= (before[n] - state.reach).clip(0)).sum(0) - 1
-            reach[[not text for text in inputs[numbers[n]]]] = n
+            earliest = (before[: n + 1] <= (before[n] - state.memory_days).clip(0)).sum(0) - 1
+            earliest[[not text for text in inputs[numbers[n]]]] = n
             own = [
                 _fingerprint([inputs[m][a] for m in numbers[first : n + 1]], loading[a], block)
-                for a, first in enumerate(reach)
+                for a, first in enumerate(earliest)
             ]
             key = digest(own, block.days, block.fitted)
             self.used.add(f"series-{key}")
             if (summary := self._get(f"summary-{key}")) is None:
-                if not taken_in.start <= (start := reach.min()) <= taken_in.stop:
+                if not taken_in.start <= (start := earliest.min()) <= taken_in.stop:
                     state, taken_in = pipeline.start(), range(start, start)
                 for earlier in blocks[taken_in.stop : n]:
                     pipeline.expected(state, self._residuals(earlier, loading))

@@ -23,12 +23,13 @@ from mqdist.schema.settings import Preparation
 
 
 class Seasonality(Protocol):
-    reach: int  # how many usable days it remembers
+    memory_days: int  # how many usable days it remembers
 
     def expected(self, squares: Array, variance: Array | None) -> tuple[Array, Array | None]:
         """Take in a block, and give the usual r² and variance of each of its minutes.
 
-        They are NaN until `window` usable days have passed. A day of NaN changes nothing.
+        All are (asset, day, minute), and a variance of None stands for r². The results are NaN
+        until `window` usable days have passed. A day of NaN changes nothing.
         """
 
 
@@ -75,6 +76,7 @@ class Pipeline:
         return state.expected(raw.r * raw.r, raw.variance)
 
     def normalise(self, raw: Raw, expected: tuple[Array, Array | None]) -> Normalised:
+        """r / √(expected r²), and σ² / expected σ²."""
         squares, variance = expected
         r = np.sqrt(squares)
         np.divide(raw.r, r, out=r)

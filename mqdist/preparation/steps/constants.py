@@ -9,10 +9,16 @@ from mqdist.model.compiled import compiled
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Preparation
 
+# A stuck feed can bounce between two prices. Its martingalised returns must keep some variance.
+MOST_AUTOCORRELATION = 0.99
+
 
 @compiled
 def minute_sums(r: Array, variance: Array | None) -> Array:
-    """For each asset and minute, over days: n, Σr, Σr², Σσ², and n and Σ of r(t)·r(t−1)."""
+    """(asset, 6, minute), over the days of (asset, day, minute).
+
+    The six are n, Σr, Σr², Σσ², and the n and the Σ of r(t)·r(t−1).
+    """
     sums = np.zeros((len(r), 6, r.shape[2]))
     zero = np.float32(0)
     for a in range(len(r)):
@@ -53,6 +59,12 @@ class Constants(NamedTuple):
 
     @classmethod
     def fit(cls, sums: Array, settings: Preparation) -> Self:
+        """From `minute_sums`, with means over all known minutes:
+
+        profile(t)² = mean over days of σ²(t)
+        autocorrelation ρ = Cov(x(t), x(t−1)) / Var(x)
+        scale² = Var(x) · (1 − ρ² · the share of minutes that follow another)
+        """
         count, first, second, observed, pairs, lagged = sums.swapaxes(0, 1)
         profile = np.sqrt(np.where(observed > 0, observed / np.maximum(count, 1), 1))
         if settings.seasonality == "smooth":  # the shape is out already, and only a level is left
@@ -63,7 +75,8 @@ class Constants(NamedTuple):
         variance = (second / profile**2).sum(1) / n - mean**2
         variance = np.where(variance > 0, variance, 1)
         covariance = (lagged / profile / np.roll(profile, 1, 1)).sum(1) / n_pairs - mean**2
-        slope = np.clip(covariance / variance, -0.99, 0.99) * (settings.martingalise == "own")
+        slope = np.clip(covariance / variance, -MOST_AUTOCORRELATION, MOST_AUTOCORRELATION)
+        slope *= settings.martingalise == "own"
         scale = np.sqrt(variance * (1 - slope**2 * n_pairs / n))
         # The paper's squares are taken before martingalisation, so keep a predictable part.
         squared = np.isclose(observed, second, rtol=1e-6).all(1) & (not settings.include_today)
@@ -105,15 +118,16 @@ class Constants(NamedTuple):
 
 @compiled
 def _martingalise(r: Array, inverse: Array, mean: Array, slope: Array, scale: Array) -> Array:
+    """The formula of `Constants`, for `inverse` = 1 / profile. A missing x(t−1) counts as zero."""
     out, centred = np.empty_like(r), np.zeros(r.shape[2] + 1, np.float32)
     now = centred[1:]
     for a in range(len(r)):
-        weights, shift, carry, gain = inverse[a], mean[a], slope[a], np.float32(1) / scale[a]
+        weights, shift, rho, gain = inverse[a], mean[a], slope[a], np.float32(1) / scale[a]
         for day in range(r.shape[1]):
             x, y = r[a, day], out[a, day]
             for t in range(len(x)):
                 now[t] = x[t] * weights[t] - shift
             for t in range(len(x)):
                 before = centred[t] if centred[t] == centred[t] else np.float32(0)
-                y[t] = (now[t] - carry * before) * gain
+                y[t] = (now[t] - rho * before) * gain
     return out

@@ -10,14 +10,20 @@ import numpy as np
 from mqdist.model.compiled import compiled, compiled_in_order
 from mqdist.schema.arrays import Array
 
+# Returns are float32, so a residual below this share of its return is rounding error.
+ROUNDING = 1e-5
+
 
 class Exposure(NamedTuple):
     loading: Array  # (asset, parent), on the factors as given
     beta: Array  # on the factors orthogonalised in order
-    products: Array  # the sums that both come from
+    products: Array  # (asset, parent + 1, parent + 1): the sums that both come from
 
     def drift(self, loading: Array) -> Array:
-        """The rms change that going from `loading` to these would make to each residual."""
+        """The rms change that going from `loading` to these would make to each residual.
+
+        It is √(δᵀ Σ f fᵀ δ / Σ residual²), for the change δ of the loadings.
+        """
         change, factors = self.loading - loading, self.products[:, :-1, :-1]
         unexplained = self.products[:, -1, -1] - (self.loading * self.products[:, -1, :-1]).sum(1)
         moved = np.einsum("af,afg,ag->a", change, factors, change)
@@ -26,7 +32,10 @@ class Exposure(NamedTuple):
 
 @compiled
 def cross_products(r: Array, factors: Array, parents: Array) -> Array:
-    """Σ x xᵀ for x = (an asset's factors, the asset), over the minutes that all of them have."""
+    """Σ x xᵀ for x = (an asset's factors, the asset), over the minutes that all of them have.
+
+    `r` is (asset, day, minute), and `factors` is (factor, day, minute).
+    """
     size = parents.shape[1] + 1
     products = np.zeros((len(r), size, size))
     x = np.empty((size, r.shape[2]), np.float32)
@@ -54,7 +63,11 @@ def cross_products(r: Array, factors: Array, parents: Array) -> Array:
 
 
 def regress(products: Array) -> Exposure:
-    """β on a factor made orthogonal to those before it is its loading when it comes last."""
+    """loading = (Σ f fᵀ)⁻¹ Σ f r, from the sums of `cross_products`.
+
+    β on a factor made orthogonal to those before it is its loading when it comes last
+    (Frisch-Waugh). The pseudo-inverse lets two factors repeat each other.
+    """
     count = products.shape[1] - 1
     loading = beta = np.zeros((len(products), count))
     for n in range(1, count + 1):
@@ -66,7 +79,7 @@ def regress(products: Array) -> Exposure:
 
 @compiled_in_order
 def subtract_factors(r: Array, factors: Array, parents: Array, loading: Array) -> None:
-    """Turn `r` into residuals. One that is only rounding error becomes exactly zero."""
+    """r −= Σ loading·factor, in place. A residual that is only rounding error becomes zero."""
     before = np.empty(r.shape[2], np.float32)
     for a in range(len(r)):
         for day in range(r.shape[1] if parents[a, 0] >= 0 else 0):
@@ -79,4 +92,4 @@ def subtract_factors(r: Array, factors: Array, parents: Array, loading: Array) -
                     for t in range(len(x)):
                         x[t] -= weight * factor[t]
             for t in range(len(x)):
-                x[t] *= abs(x[t]) > np.float32(1e-5) * before[t]
+                x[t] *= abs(x[t]) > np.float32(ROUNDING) * before[t]

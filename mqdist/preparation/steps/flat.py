@@ -6,17 +6,20 @@ from mqdist.model.compiled import compiled
 from mqdist.schema.arrays import Array
 
 # A run is too long from SHORTEST bars, plus PER_PAUSE times the usual pause between two moves.
+# If moves came independently, a pause of 30 times the mean would have a chance of about e⁻³⁰.
 SHORTEST, PER_PAUSE = 10, 30
-NEIGHBOURS = 10
+NEIGHBOURS = 10  # the pauses on each side that show how quiet the time around a run is
 # A day with fewer moves, none above two ticks, is that of an asset which trades on a few ticks.
-FEW_MOVES = 30
+FEW_MOVES, FEW_TICKS = 30, 2.5
 
 
 @compiled
 def remove_flat_runs(r: Array, variance: Array, traded: Array, live: bool) -> int:
     """Make one day's overlong runs of zeros missing, and count the bars that were in them.
 
-    With `live`, a run is judged by the minutes before it, and is missing once it is too long.
+    The arrays are (minute,), and `traded` marks the minutes that have a bar. Run n is the
+    `pauses[n]` zeros before the move at `ends[n]`. With `live`, a run is judged by the minutes
+    before it, and is missing once it is too long.
     """
     ends, pauses, runs = np.empty(len(r) + 1, np.int64), np.zeros(len(r) + 1, np.int64), 0
     for t in range(len(r)):
@@ -50,7 +53,7 @@ def _on_few_ticks(r: Array) -> bool:
     for value in r:
         if abs(value) > 0:
             least, most = min(least, abs(value)), max(most, abs(value))
-    return most < 2.5 * least
+    return most < FEW_TICKS * least
 
 
 @compiled

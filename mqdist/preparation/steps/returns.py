@@ -27,6 +27,7 @@ def raw_series(
 ) -> Raw:
     """r = log(close / open), and σ = (high − low) / 3·open + 2·|close − open| / 3·open.
 
+    `prices` are (asset, day, minute), and `trading` (day, minute) says when the market is open.
     A run of at most `max_gap` minutes without a bar is a run of zero returns; a longer one is
     missing, as is an overlong run of flat bars. A day is dropped below `min_coverage`, or if its
     price never moves. These rules look ahead within the day. `live` does not: it drops no day,
@@ -63,6 +64,10 @@ def _apply_rules(
     coverage: Array,
     flat: Array,
 ) -> None:
+    """The rules of `raw_series`, in place, for one asset's (day, minute).
+
+    `variance` may be `r` itself. `coverage` and `flat` (day,) are written as in `Raw`.
+    """
     minutes = r.shape[1]
     for day in range(len(r)):
         x, y, traded, is_open = r[day], variance[day], has_bar[day], trading[day]

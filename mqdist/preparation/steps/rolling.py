@@ -1,4 +1,9 @@
-"""The paper's seasonality: each minute against the same minute of the asset's earlier days."""
+"""The paper's seasonality: each minute against the same minute of the asset's earlier days.
+
+    expected(d, t) = mean of r²(d′, t) over the last `window` usable days d′ < d
+
+With `include_today`, as in the paper, day d is in the mean too.
+"""
 
 import numpy as np
 
@@ -8,15 +13,19 @@ from mqdist.schema.settings import Preparation
 
 # A minute that rarely trades could divide by almost zero. Its mean square is held at this share
 # of the whole day's.
-FLOOR = 0.02
+LEAST_SHARE = 0.02
 
 
 class Rolling:
-    """The last `window` usable days of some assets, carried from one block to the next."""
+    """The last `window` usable days of some assets, carried from one block to the next.
+
+    `squares` (series, asset, window, minute) is a ring of the days' r², then of their observed
+    variance if that differs. `seen` (series, asset) counts the usable days so far.
+    """
 
     def __init__(self, assets: int, minutes: int, settings: Preparation) -> None:
         series = 1 if settings.variance == "squared" else 2
-        self.reach, self.include_today = settings.window, bool(settings.include_today)
+        self.memory_days, self.include_today = settings.window, bool(settings.include_today)
         self.squares = np.zeros((series, assets, settings.window, minutes), np.float32)
         self.seen = np.zeros((series, assets), np.int64)
 
@@ -29,6 +38,7 @@ class Rolling:
 
 @compiled
 def _tally(values: Array, sign: float, total: Array, count: Array) -> None:
+    """Add one day to each minute's sum and count, or take it out. All are (minute,)."""
     for t in range(len(values)):
         known = values[t] == values[t]
         total[t] += sign * (values[t] if known else np.float32(0))
@@ -37,6 +47,7 @@ def _tally(values: Array, sign: float, total: Array, count: Array) -> None:
 
 @compiled
 def _advance(squares: Array, history: Array, seen: Array, include_today: bool) -> Array:
+    """The expected values of `squares` (asset, day, minute). The next two are one series' state."""
     window, minutes = history.shape[1:]
     typical = np.empty_like(squares)
     total, count = np.empty(minutes), np.empty(minutes)
@@ -60,7 +71,7 @@ def _advance(squares: Array, history: Array, seen: Array, include_today: bool) -
                     whole += total[t]
                     minutes_seen += count[t]
                 usual = np.float32(whole / minutes_seen)
-                least = np.float32(FLOOR) * usual
+                least = np.float32(LEAST_SHARE) * usual
                 for t in range(minutes):
                     mean = np.float32(total[t]) / np.float32(count[t])
                     out[t] = (mean if mean > least else least) if count[t] > 0 else usual
