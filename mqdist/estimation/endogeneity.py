@@ -11,7 +11,7 @@ from mqdist.schema.arrays import Array
 
 
 class Feedback(NamedTuple):
-    """The little that stability needs of solved equations."""
+    """The little that stability needs of solved equations, as (equation, member)."""
 
     members: Equations
     phi_sum: Array
@@ -32,11 +32,12 @@ class Feedback(NamedTuple):
         return cls._make([equations, *(fitted * np.nan_to_num(v) for v in values), covariance])
 
     def padded(self, size: int) -> Self:
-        extra, none = (0, size - self.members.shape[1]), (0, 0)
-        members = np.pad(self.members, (none, extra), constant_values=-1)
-        covariance = np.pad(self.sums_covariance, (none, none, extra, none, extra))
+        """With `size` members, the added ones numbered −1 and without effect."""
+        extra, kept = (0, size - self.members.shape[1]), (0, 0)
+        members = np.pad(self.members, (kept, extra), constant_values=-1)
+        covariance = np.pad(self.sums_covariance, (kept, kept, extra, kept, extra))
         return type(self)._make(
-            [members, *(np.pad(v, (none, extra)) for v in self[1:-1]), covariance]
+            [members, *(np.pad(v, (kept, extra)) for v in self[1:-1]), covariance]
         )
 
 
@@ -44,7 +45,7 @@ def stability(batches: Sequence[Feedback], parents: Sequence[tuple[int, ...]]) -
     """For each batch, the spectral radius and endogeneity of each equation's system.
 
     A member's row is its equation on the same series (a pair, or all assets), or else its
-    equation on its own factors.
+    equation on its own factors. The rows make the paper's matrix n = Σφ, (system, target, source).
     """
     if not batches:
         return []

@@ -12,6 +12,8 @@ from mqdist.model.layout import Layout
 from mqdist.schema.arrays import Array
 
 NOT_FITTED = "not fitted"
+Members = tuple[int, ...]
+Region = tuple[slice, slice]  # of (target, source)
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Patch:
     """Equations that are summed, solved and written together, and the chunks that they fill."""
 
     batches: list[Equations]  # one for each number of members
-    regions: list[tuple[slice, slice]]
+    regions: list[Region]
 
 
 def patch_shape(layout: Layout) -> tuple[int, int]:
@@ -34,47 +36,39 @@ def patch_shape(layout: Layout) -> tuple[int, int]:
 
 def patches_of(layout: Layout, failed: Mapping[int, str]) -> Iterator[Patch]:
     """Patches that cover the whole grid, with every equation that needs no `failed` asset."""
-    count, height, parents = len(layout.assets), patch_shape(layout)[0], layout.parents
-    bands = [range(a, min(a + height, count)) for a in range(0, count, height)]
-    healthy = [a for a in range(count) if a not in failed]
-    for n, band in enumerate(bands):
-        rows = slice(band.start, band.stop)
-        if layout.model.layout == "pairs":
-            for other in bands[n:]:
-                columns = slice(other.start, other.stop)
-                regions = [(rows, columns)] + [(columns, rows)] * (other != band)
-                yield _patch(layout, _pairs(layout, band, other), regions, failed)
-            continue
-        if layout.model.layout == "joint":
-            equations = [(a, *(s for s in healthy if s != a)) for a in band]
-        else:
-            equations = [(a, *parents[a]) for a in band if parents[a]]
-            equations += [(a,) for a in band if layout.column[a] >= 0]
-        yield _patch(layout, equations, [(rows, slice(0, len(layout.sources)))], failed)
-
-
-def _pairs(layout: Layout, band: range, other: range) -> list[tuple[int, ...]]:
-    equations: list[tuple[int, ...]] = [(a,) for a in band if other == band]
-    for a in band:
-        for b in other:
-            if a < b and (layout.model.pairs is None or {a, b} in layout.chosen_pairs):
-                equations += [(a, b), (b, a)]
-    return equations
-
-
-def _patch(
-    layout: Layout,
-    equations: list[tuple[int, ...]],
-    regions: list[tuple[slice, slice]],
-    failed: Mapping[int, str],
-) -> Patch:
-    by_size = defaultdict(list)
-    for equation in equations:
-        if failed.keys().isdisjoint(equation):
+    for equations, regions in _bands(layout, failed):
+        by_size = defaultdict(list)
+        for equation in filter(failed.keys().isdisjoint, equations):
             # Factors are kept apart from stocks, which alone are pooled.
             factor = layout.model.layout == "factor" and layout.column[equation[0]] >= 0
             by_size[len(equation), factor].append(equation)
-    return Patch([np.array(batch) for batch in by_size.values()], regions)
+        yield Patch([np.array(batch) for batch in by_size.values()], regions)
+
+
+def _bands(
+    layout: Layout, failed: Mapping[int, str]
+) -> Iterator[tuple[list[Members], list[Region]]]:
+    """The equations of each band of targets. For pairs, of each two bands, in both directions."""
+    count, height, parents = len(layout.assets), patch_shape(layout)[0], layout.parents
+    bands = [slice(a, min(a + height, count)) for a in range(0, count, height)]
+    for n, rows in enumerate(bands):
+        band, across = range(count)[rows], [(rows, slice(0, len(layout.sources)))]
+        alone: list[Members] = [(a,) for a in band if layout.column[a] >= 0]
+        if layout.model.layout == "pairs":
+            yield alone + _pairs(layout, band, band), [(rows, rows)]
+            for other in bands[n + 1 :]:
+                yield _pairs(layout, band, range(count)[other]), [(rows, other), (other, rows)]
+        elif layout.model.layout == "factor":
+            yield [(a, *parents[a]) for a in band if parents[a]] + alone, across
+        else:
+            healthy = [a for a in range(count) if a not in failed]
+            yield [(a, *(s for s in healthy if s != a)) for a in band], across
+
+
+def _pairs(layout: Layout, band: range, other: range) -> list[Members]:
+    pairs = [(a, b) for a in band for b in other if a < b]
+    chosen = [p for p in pairs if layout.model.pairs is None or set(p) in layout.chosen_pairs]
+    return [equation for a, b in chosen for equation in ((a, b), (b, a))]
 
 
 def cells_of(layout: Layout, equations: Equations) -> tuple[Array, Array, Array, Array]:

@@ -17,6 +17,9 @@ def ceiling(squares: Array, multiple: float) -> tuple[Any, Any]:
 
     Also gives the mean of all known squares after that cut. Zeros are left out of the first mean
     so that an asset which rarely moves keeps its moves.
+
+    It iterates limit = multiple × mean(min(square, limit)) down from infinity, until that moves by
+    under 1%. `squares` is flat float32, and the limit stays infinite if nothing needs cutting.
     """
     limit, zero = np.float32(np.inf), np.float32(0)
     for _ in range(40):

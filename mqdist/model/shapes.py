@@ -4,7 +4,7 @@ import numpy as np
 
 from mqdist.schema.arrays import Array
 
-GRID_POINTS = 400
+GRID_POINTS = 400  # steps of 0.01 in an exponent, and of 1% in a rate
 
 
 def fit_decay(kernels: Array, errors: Array, power_law: bool) -> dict[str, Array]:
@@ -12,6 +12,7 @@ def fit_decay(kernels: Array, errors: Array, power_law: bool) -> dict[str, Array
 
     The amplitude has a closed form, so a fine grid of decays needs no starting point and suits
     kernels of either sign. `explained` is the share of the weighted squares that the fit takes.
+    For a shape s, a = Σ w s kernel / Σ w s². `kernels` and `errors` are (row, lag).
     """
     lag = np.arange(1, kernels.shape[1] + 1)
     decays = (

@@ -16,7 +16,7 @@ def feedback_matrix(phi_sum: Array, phi_cross_sum: Array, correlation: Array) ->
     """How each mean variance responds to the others, at unit variances. Axes: (target, source).
 
     Under constant correlation the mean of rᵢrⱼ is ρσᵢσⱼ. Linearised, that adds ½ρΣφ× to the
-    target's own entry and to the source's.
+    target's own entry and to the source's. Without φ× it is the paper's matrix n = Σφ.
     """
     half = 0.5 * correlation * phi_cross_sum
     return phi_sum + half + np.eye(half.shape[-1]) * half.sum(-1, keepdims=True)
@@ -29,6 +29,9 @@ def endogeneity_error(
 
     `sums_covariance` is (..., target, 2n, 2n), over the row's Σφ and then its Σφ×. Each
     equation is fitted alone, so `coupling` supplies the correlation between their errors.
+
+    For the top eigenvalue λ, with left and right vectors u and v such that uᵀv = 1, the slope of
+    |λ| in entry (i, j) is Re(uᵢ vⱼ |λ|/λ). The other arrays are (..., target, source).
     """
     known = np.all(np.isfinite(feedback), (-2, -1), keepdims=True)
     values, right = np.linalg.eig(np.where(known, feedback, 0))

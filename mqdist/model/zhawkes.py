@@ -14,6 +14,7 @@ from mqdist.schema.arrays import Array
 # Outside these rates a kernel is flat over all lags, or gone after the first, and its norm is
 # unbounded. The slowest is in units of 1 / lags.
 SLOWEST, FASTEST = 0.1, 3.0
+# Each zoom narrows the grid eightfold, so that the rates end within about 1e-7 of the best.
 GRID_POINTS, ZOOMS = 33, 8
 
 
@@ -51,12 +52,12 @@ def fit_zhawkes(K: ArrayLike, *, trend: bool = True) -> ZHawkes:
     limits = np.log([SLOWEST / lags, FASTEST])
     # The norms have a closed form, so only the two rates are searched. A grid that zooms in
     # needs no starting point, and noise cannot trap it in a poor local minimum.
-    centres, reach = np.full((2, 1), limits.mean()), np.ptp(limits) / 2
+    centres, radius = np.full((2, 1), limits.mean()), np.ptp(limits) / 2
     for _ in range(ZOOMS):
-        grid = np.clip(centres + np.linspace(-reach, reach, GRID_POINTS), *limits)
+        grid = np.clip(centres + np.linspace(-radius, radius, GRID_POINTS), *limits)
         n_H, n_Z, gain = _best_norms(K, np.exp(grid), trend)
         best = np.unravel_index(gain.argmax(), gain.shape)
-        centres, reach = grid[(0, 1), best[1:]][:, None], 4 * reach / (GRID_POINTS - 1)
+        centres, radius = grid[(0, 1), best[1:]][:, None], 4 * radius / (GRID_POINTS - 1)
     norms = np.array([n_H[best], n_Z[best]])
     beta, omega = np.where(norms > 0, np.exp(centres[:, 0]), 3 / lags)
     return ZHawkes(float(norms[0]), float(beta), float(norms[1]), float(omega))
@@ -65,16 +66,18 @@ def fit_zhawkes(K: ArrayLike, *, trend: bool = True) -> ZHawkes:
 def _best_norms(K: Array, rates: Array, trend: bool) -> tuple[Array, Array, Array]:
     """Candidate norms, and the squared error that each removes, as (candidate, β, ω).
 
-    The candidates are the Hawkes part alone, the trend part alone, and both.
+    The candidates are the Hawkes part alone, the trend part alone, and both. With H = diag(φ) and
+    Z = k kᵀ at unit norms, each solves [hh hz; hz zz] (n_H, n_Z) = (h, z), where hz = ⟨H, Z⟩,
+    h = ⟨H, K⟩ and so on. `rates` is (β or ω, grid point).
     """
     phi, k = exponential_kernels(1, rates[0], 1, rates[1], len(K))
     hh, zz, hz = (phi**2).sum(1)[:, None], (k**2).sum(1) ** 2, phi @ (k**2).T
     h, z = (phi @ K.diagonal())[:, None], ((k @ K) * k).sum(1)
     # With one lag the two parts are the same, and the Hawkes part takes it all.
     determinant, z = (hh * zz - hz**2, z) if trend and len(K) > 1 else (np.inf, 0 * z)
-    none = np.zeros_like(hz)
-    n_H = np.array([none + h / hh, none, (h * zz - z * hz) / determinant])
-    n_Z = np.array([none, none + z / zz, (z * hh - h * hz) / determinant])
+    zero = np.zeros_like(hz)
+    n_H = np.array([zero + h / hh, zero, (h * zz - z * hz) / determinant])
+    n_Z = np.array([zero, zero + z / zz, (z * hh - h * hz) / determinant])
     allowed = (n_H >= 0) & (n_Z >= 0)
     n_H, n_Z = np.where(allowed, n_H, 0), np.where(allowed, n_Z, 0)
     return n_H, n_Z, n_H * h + n_Z * z

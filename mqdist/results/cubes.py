@@ -1,20 +1,22 @@
 """Place solved equations in the (target, source) cubes, in the units of the series."""
 
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mqdist.estimation.methods import variables_of
-from mqdist.estimation.patches import Patch, cells_of, unfitted
+from mqdist.estimation.patches import Patch, Region, cells_of, unfitted
 from mqdist.model.contract import Equations, Estimate
 from mqdist.model.layout import Layout
-from mqdist.schema.arrays import Array
+from mqdist.schema.arrays import Array, blank
 from mqdist.schema.variables import STABILITY, Variable
 
 GRID = ("target", "source")
-Region = tuple[slice, slice]
+Cells = tuple[Array, Array]
+# What a patch adds to the cubes: a variable, where it goes, and values as its array takes them.
+Placed = list[tuple[str, Region | Cells, Any]]
 
 
 def cube_variables(layout: Layout) -> dict[str, Variable]:
@@ -32,103 +34,68 @@ def _published(layout: Layout) -> Iterator[tuple[str, str, Variable, bool]]:
             yield variable.own, name, own, True
 
 
-def blank(variable: Variable, grid: tuple[int, ...], axes: Mapping[str, Array]) -> Array:
-    shape = (*grid, *(len(axes[dim]) for dim in variable.dims))
-    if variable.dtype == "str":
-        return np.full(shape, "", dtype=object)
-    return np.full(shape, np.nan if variable.dtype.startswith("float") else 0, variable.dtype)
-
-
-class Placed(NamedTuple):
-    """What a patch adds to the cubes."""
-
-    cells: list[tuple[Array, Array, dict[str, Array]]]  # targets, sources, variables without lags
-    chunks: list[tuple[str, Region, Any]]  # the others, as their sinks take them
-
-
 @dataclass(frozen=True)
 class Placing:
     """Sorts estimates into cells and chunks. It can travel to the worker that has solved them."""
 
     layout: Layout
-    scale: Array
+    scale: Array  # (asset,): the unit of return in which the equations were fitted
     axes: Mapping[str, Array]
     encoders: Mapping[str, Callable[[Region, Array], Any]]
 
     def __call__(self, patch: Patch, estimates: Sequence[Estimate]) -> Placed:
-        cells = [np.array(cells_of(self.layout, equations)) for equations in patch.batches]
-        batches = list(zip(patch.batches, estimates, cells, strict=True))
-        placed = Placed([(target, source, {}) for _, _, target, source in cells], [])
+        batches = [self._reader(*batch) for batch in zip(patch.batches, estimates, strict=True)]
+        placed: Placed = []
         for published, name, variable, own in _published(self.layout):
-            values = [
-                self._values(equations, estimate, equation, member, name, variable, own)
-                for equations, estimate, (equation, member, _, _) in batches
-            ]
+            parts = [read(name, variable, own) for read in batches]
             if not variable.dims:
-                for (_, _, found), each in zip(placed.cells, values, strict=True):
-                    found[published] = each
+                placed += [(published, cells, values) for cells, values in parts]
                 continue
+            encode = self.encoders.get(published, lambda _, chunk: chunk)
             for region in patch.regions:
-                chunk = self._chunk(variable, region, cells, values)
-                encode = self.encoders.get(published)
-                placed.chunks.append(
-                    (published, region, encode(region, chunk) if encode else chunk)
-                )
+                chunk = self._chunk(variable, region, parts)
+                placed.append((published, region, encode(region, chunk)))
         return placed
 
-    def _chunk(
-        self, variable: Variable, region: Region, cells: list[Array], values: list[Array]
-    ) -> Array:
-        rows, columns = region
-        chunk = blank(variable, (rows.stop - rows.start, columns.stop - columns.start), self.axes)
-        for (_, _, target, source), each in zip(cells, values, strict=True):
-            inside = (rows.start <= target) & (target < rows.stop)
-            inside &= (columns.start <= source) & (source < columns.stop)
-            chunk[target[inside] - rows.start, source[inside] - columns.start] = each[inside]
-        return chunk
+    def _reader(self, equations: Equations, found: Estimate) -> Callable[..., tuple[Cells, Array]]:
+        """Gives a batch's cells, and a variable as (cell, ...) in the units of the series."""
+        equation, member, target, source = cells_of(self.layout, equations)
+        fitted = np.where(np.isnan(found["phi_sum"][equation, member]), np.nan, 1.0)
+        scale = self.scale[equations]
 
-    def _values(
-        self,
-        equations: Equations,
-        estimate: Estimate,
-        equation: Array,
-        member: Array,
-        name: str,
-        variable: Variable,
-        own: bool,
-    ) -> Array:
-        taken = 0 * member if own else member
-        values = (
-            estimate[name][equation, taken] if variable.per_source else estimate[name][equation]
-        )
-        if variable.dtype.startswith("float"):
-            factor = np.where(np.isnan(estimate["phi_sum"][equation, member]), np.nan, 1.0)
-            factor *= self.scale[equations[equation, 0]] ** variable.units[0]
-            factor *= self.scale[equations[equation, taken]] ** variable.units[1]
-            if not (factor == 1).all():
+        def read(name: str, v: Variable, own: bool) -> tuple[Cells, Array]:
+            at = equation, 0 * member if own else member
+            values = found[name][at if v.per_source else equation]
+            factor = fitted * scale[equation, 0] ** v.units[0] * scale[at] ** v.units[1]
+            if v.dtype.startswith("float") and (factor != 1).any():
                 values = (values.T * factor).T
-        return values
+            return (target, source), values
+
+        return read
+
+    def _chunk(self, variable: Variable, region: Region, parts: list[tuple[Cells, Array]]) -> Array:
+        rows, columns = region
+        grid = rows.stop - rows.start, columns.stop - columns.start
+        chunk = blank((*grid, *(len(self.axes[dim]) for dim in variable.dims)), variable.dtype)
+        for (target, source), values in parts:
+            row, column = target - rows.start, source - columns.start
+            inside = (row >= 0) & (row < grid[0]) & (column >= 0) & (column < grid[1])
+            chunk[row[inside], column[inside]] = values[inside]
+        return chunk
 
 
 class Cubes:
     """Variables with lags go to `sinks` a chunk at a time; the others gather in `matrices`."""
 
     def __init__(self, layout: Layout, failed: Mapping[int, str], sinks: Mapping[str, Any]) -> None:
-        self.layout, self.sinks = layout, sinks
-        grid = len(layout.assets), len(layout.sources)
-        self.matrices: MutableMapping[str, Array] = {
-            name: blank(variable, grid, {})
-            for name, variable in cube_variables(layout).items()
-            if not variable.dims
-        }
+        grid, variables = (len(layout.assets), len(layout.sources)), cube_variables(layout)
+        self.matrices = {name: blank(grid, v.dtype) for name, v in variables.items() if not v.dims}
         self.matrices["status"] = unfitted(layout, failed)
+        self.layout, self.sinks = layout, sinks
 
     def write(self, placed: Placed) -> None:
-        for target, source, found in placed.cells:
-            for name, values in found.items():
-                self.matrices[name][target, source] = values
-        for name, region, chunk in placed.chunks:
-            self.sinks[name][region] = chunk
+        for name, where, values in placed:
+            (self.matrices if name in self.matrices else self.sinks)[name][where] = values
 
     def write_stability(self, equations: Equations, found: Estimate) -> None:
         equation, _, target, source = cells_of(self.layout, equations)

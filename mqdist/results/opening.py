@@ -113,18 +113,14 @@ def history_of(runs: Runs, run: Run) -> Kernels:
     for name in ("run", "mqdist_version"):
         combined.coords[name] = "as_of", np.array([each.attrs[name] for each in opened], object)
     # Runs of different universes leave uneven chunks, which Zarr cannot write.
-    uneven = {name: cube for name, cube in combined.data_vars.items() if _is_uneven(cube)}
-    even = {n: c.chunk({d: max(s) for d, s in c.chunksizes.items()}) for n, c in uneven.items()}
+    lazy = {name: cube for name, cube in combined.data_vars.items() if cube.chunks}
+    even = {n: c.chunk({d: max(s) for d, s in c.chunksizes.items()}) for n, c in lazy.items()}
     return cast("Kernels", combined.assign(even))
 
 
 def _lazy(kernels: xr.Dataset) -> xr.Dataset:
     """Text is in memory already."""
     return kernels.assign({n: v.variable.chunk() for n, v in kernels.items() if v.dtype != object})
-
-
-def _is_uneven(cube: xr.DataArray) -> bool:
-    return any(len(set(sizes[:-1])) > 1 or sizes[-1] > sizes[0] for sizes in cube.chunks or ())
 
 
 def open_run(runs: Runs, run: Run) -> Kernels:

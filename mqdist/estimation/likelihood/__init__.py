@@ -1,4 +1,10 @@
-"""`method = "likelihood"`: Fisher scoring from the weighted estimate, one pass per iteration."""
+"""`method = "likelihood"`: Fisher scoring from the weighted estimate, one pass per iteration.
+
+This is the paper's "Parametric Calibration--Maximum Likelihood" without exact times, and its
+Student counterpart. The variance is linear in the coefficients, so each scoring step is the
+weighted regression again, with weights from the last estimate. Start at `ascent.estimate`.
+`densities` has the two likelihoods, and `forms` the kernels as functions of their parameters.
+"""
 
 from dataclasses import replace
 

@@ -6,12 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mqdist.estimation.likelihood.densities import (
-    HEAVIEST_TAIL,
-    log_likelihood,
-    starting_tail,
-    tail_step,
-)
+from mqdist.estimation.likelihood import densities
 from mqdist.estimation.likelihood.forms import DECAY_SPREAD, Decaying, ShapeFree
 from mqdist.estimation.regression.basis import Basis
 from mqdist.estimation.regression.inference import describe
@@ -23,10 +18,10 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
 from mqdist.schema.variables import WITHIN
 
-MAX_PASSES = 60
+MAX_PASSES = 60  # each reads all the data
 # Stop when a step promises less than this: every estimate is then within 0.2 standard errors.
 LEAST_GAIN = 0.02
-SECANTS = 5
+SECANTS = 5  # how many of the latest steps correct the curvature
 DEGENERATE = 'dof is on its bound, as when many returns are zero: try distribution = "poisson"'
 
 
@@ -35,13 +30,13 @@ class Point:
     """One equation at its best parameters so far, and the step proposed from there."""
 
     parameters: Array  # with the Student tail last
-    step: Array
     free: Array  # False for the parameters of a source that was left out
+    covariance: Array
+    step: Array | float = 0.0
     objective: float = -np.inf
     log_likelihood: float = np.nan
     gain: float = np.inf
     passes: int = 0
-    covariance: Array | float = np.nan
     trail: list[tuple[Array, Array]] = field(default_factory=list)  # parameters and their scores
 
 
@@ -54,29 +49,27 @@ def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
     (start, _, status), weighted = from_moments(pilot, bases, model.min_days)
     student = model.distribution == "student" or (model.distribution is None and total.squared)
     with np.errstate(invalid="ignore", divide="ignore"):
-        tails = starting_tail(pilot, start)
+        tails = densities.starting_tail(pilot, start)
     form: ShapeFree | Decaying = ShapeFree(bases)
     if model.form != "basis":
         form = Decaying(model, members)
         start = form.nearest(weighted, start[:, 0])
-    points = [
-        Point(np.r_[start[n], tails[n]], np.zeros(start.shape[1] + 1), status[n, form.member] == OK)
-        for n in range(count)
-    ]
+    start, free = np.c_[start, tails], status[:, form.member] == OK
+    unknown = np.full((start.shape[1],) * 2, np.nan)
+    points = [Point(start[n], free[n], unknown) for n in range(count)]
 
     climbing = [n for n in range(count) if status[n, 0] == OK]
     for _ in range(MAX_PASSES):
         if not climbing:
             break
-        _take_steps(
-            [points[n] for n in climbing], equations[climbing], total, form, student, model.cap
-        )
+        moving = [points[n] for n in climbing]
+        _take_steps(moving, equations[climbing], total, form, student, model.cap)
         climbing = [n for n in climbing if not points[n].gain < LEAST_GAIN]
 
     found = _report(points, form, status, pilot, student)
     for n in climbing:
         status[n, status[n] == OK] = f"not converged in {MAX_PASSES} passes"
-    for n in np.flatnonzero(found["dof"] <= (1 + 1e-6) / HEAVIEST_TAIL).tolist():
+    for n in np.flatnonzero(found["dof"] <= (1 + 1e-6) / densities.HEAVIEST_TAIL).tolist():
         status[n, status[n] == OK] = DEGENERATE
     # A few extreme minutes carry much of the likelihood's information on an absent effect, and
     # its own tests reject far too often. The pilot's weights bound every minute's share.
@@ -99,6 +92,15 @@ def _take_steps(
     student: bool,
     cap: float,
 ) -> None:
+    """One pass over the data, at each point's proposal. A proposal that is no better is halved.
+
+    The pass gives A = Σ w x xᵀ and b = Σ w x y, in the coefficients θ. With J = ∂θ/∂parameters,
+
+        score = Jᵀ (b − A θ),   information = Jᵀ A J,   next step = information⁻¹ score
+
+    each with the prior on the decays added. The covariance is the sandwich of the information
+    around the covariance of the days' scores, so it holds even if the density is wrong.
+    """
     trials = np.array([point.parameters + point.step for point in points])
     linearised = [form.linearise(trial[:-1]) for trial in trials]
     theta = np.array([at.theta for at in linearised])
@@ -107,7 +109,7 @@ def _take_steps(
     contribution = Contribution(equations, [at.bases for at in linearised], cap, theta, dof)
     sums = total(partial(_on_squared_returns, contribution) if student else contribution)
     moments = contribution.unpack(sums)
-    values = log_likelihood(moments, trials[:, -1] if student else None)
+    values = densities.log_likelihood(moments, trials[:, -1] if student else None)
     precision = form.is_decay / DECAY_SPREAD**2
 
     for n, (point, trial, at) in enumerate(zip(points, trials, linearised, strict=True)):
@@ -124,9 +126,8 @@ def _take_steps(
         information += np.diag(ridge)
         inverse = np.linalg.inv(information)
         point.trail = [*point.trail[-SECANTS:], (trial[:-1], score)]
-        step = np.linalg.solve(
-            _curvature(information, point.trail if form.is_decay.any() else []), score
-        )
+        curvature = _curvature(information, point.trail) if form.is_decay.any() else information
+        step = np.linalg.solve(curvature, score)
         point.parameters, point.objective, point.log_likelihood = trial, objective, values[n]
         point.gain = score @ step / 2
         point.step = np.r_[step / np.abs(step[form.is_decay]).max(initial=1), 0]
@@ -134,7 +135,7 @@ def _take_steps(
         point.covariance = np.pad(inverse @ scatter @ inverse, (0, 1))
         if student:
             # The variance is linear in the amplitudes, so the tail moves them all in proportion.
-            tail, amplitudes = tail_step(here, trial[-1:]), trial[:-1] * ~form.is_decay
+            tail, amplitudes = densities.tail_step(here, trial[-1:]), trial[:-1] * ~form.is_decay
             point.step += np.r_[(tail.stretch - 1) * amplitudes, tail.tail - trial[-1]]
             point.gain += tail.gain[0]
             direction = np.r_[tail.slope * amplitudes, 1]
@@ -144,6 +145,7 @@ def _take_steps(
 def _curvature(information: Array, trail: list[tuple[Array, Array]]) -> Array:
     """The information, with BFGS updates from the latest steps.
 
+    For a step s over which the score fell by y: I ← I + y yᵀ / sᵀy − (I s)(I s)ᵀ / sᵀ I s.
     Where a parametric form is the wrong shape, the information alone overshoots and zigzags.
     """
     for (before, score_before), (after, score_after) in pairwise(trail):
@@ -158,11 +160,11 @@ def _curvature(information: Array, trail: list[tuple[Array, Array]]) -> Array:
 def _report(
     points: list[Point], form: ShapeFree | Decaying, status: Array, pilot: Moments, student: bool
 ) -> Estimate:
+    """The kernels at each point's parameters, with errors by the delta method."""
     parameters = np.array([point.parameters for point in points])
-    square = (parameters.shape[1],) * 2
-    joint = np.array([np.broadcast_to(point.covariance, square) for point in points])
+    joint = np.array([point.covariance for point in points])
     parameters, tail, covariance = parameters[:, :-1], parameters[:, -1], joint[:, :-1, :-1]
-    if isinstance(form, ShapeFree):
+    if isinstance(form, ShapeFree):  # all equations share their bases
         found = describe(parameters, covariance, status, pilot, form.bases, tested=False)
     else:
         each = []

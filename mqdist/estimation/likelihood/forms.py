@@ -11,7 +11,7 @@ from mqdist.schema.settings import Model
 from mqdist.schema.terms import HAWKES, TERMS, Term
 
 # A kernel that is absent says nothing of its decay, so log decays get a weak Gaussian prior.
-DECAY_SPREAD = 2.0
+DECAY_SPREAD = 2.0  # its standard deviation: a factor of 7 either way
 
 
 class Linearised(NamedTuple):
@@ -55,6 +55,7 @@ class Decaying:
         ]
         self.member = np.r_[0, np.repeat([member for member, _ in self.terms], 2)]
         self.is_decay = np.r_[False, np.tile([False, True], len(self.terms))]
+        # The prior's centre: a fall to 5% over the lags, or a power law of exponent 0.7.
         self.usual = self.is_decay * np.log(3 / model.lags if exponential else 0.7)
 
     def _functions(self, term: Term, log_decay: float) -> Array:
@@ -65,15 +66,20 @@ class Decaying:
         return np.array([shape, decay * (shape**power @ self.clock - self.clock) * shape])
 
     def linearise(self, parameters: Array) -> Linearised:
+        """Each kernel gets two functions: its shape, and that shape's slope in the log decay.
+
+        θ holds the amplitude on the first and zero on the second, so the Jacobian is (θ, parameter)
+        with 1 for the amplitude, and the amplitude (twice it for k kᵀ) for the log decay.
+        """
         functions = {
             key: self._functions(key[1], log_decay)
             for key, log_decay in zip(self.terms, parameters[2::2], strict=True)
         }
-        none = np.empty((0, len(self.clock)))
+        empty = np.empty((0, len(self.clock)))
         # The target's are unused, but give all members' bases the same size.
-        functions |= {(0, t): functions.get((1, t), none) for t in TERMS.values() if not t.own}
+        functions |= {(0, t): functions.get((1, t), empty) for t in TERMS.values() if not t.own}
         bases = tuple(
-            Basis({name: functions.get((member, term), none) for name, term in TERMS.items()})
+            Basis({name: functions.get((member, term), empty) for name, term in TERMS.items()})
             for member in range(self.members)
         )
         columns = columns_of(bases)
@@ -86,7 +92,10 @@ class Decaying:
         return Linearised(bases, jacobian @ (parameters * ~self.is_decay), jacobian)
 
     def nearest(self, kernels: Estimate, constant: Array) -> Array:
-        """Parameters close to shape-free `kernels`, from which to start."""
+        """Parameters close to shape-free `kernels`, from which to start, as (equation, parameter).
+
+        Each is the least-squares fit among 21 decays within e² of the usual one.
+        """
         parameters = np.zeros((len(constant), len(self.member)))
         parameters[:, 0] = constant
         grid = self.usual[-1] + np.linspace(-2, 2, 21)

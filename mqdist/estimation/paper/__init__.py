@@ -1,4 +1,15 @@
-"""The paper's calibration: moments → structures → smoothing → system → steps."""
+"""`method = "paper"`: the paper's method of moments, for one series or a pair.
+
+Start at `procedure.estimate`. The rest follows the paper's section "Calibration method":
+
+    martingale   Appendix B, "Surprise price"
+    moments      one pass over the days, which gives five Gram matrices
+    structures   "Covariance structures": 𝒞, 𝒟, 𝒟× and 𝒱, read off those matrices
+    smoothing    "Fits and noise reduction", with the fitting itself in `curves`
+    system       Appendices C and D: the Yule-Walker matrices A1 to A5, which `solver` factorises
+    steps        "A 4-step procedure"
+    jackknife    standard errors, which the paper does not have
+"""
 
 from mqdist.estimation.method import Method
 from mqdist.estimation.paper.moments import group_size

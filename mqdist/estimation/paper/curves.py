@@ -1,40 +1,34 @@
 """Bounded least-squares fits of n exp(−βτ) (1 + γτ)^−α. The exponential is the case α = 0."""
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mqdist.model.compiled import compiled_in_order
-from mqdist.model.contract import OK
+from mqdist.model.contract import OK, Estimate
 from mqdist.schema.arrays import Array
 
 MAX_ITERATIONS = 2000
 
 
-@dataclass(frozen=True)
-class Family:
-    """The values from which the search for α, β and γ starts. Their extremes are the bounds."""
+class Family(NamedTuple):
+    """The shapes (α, β, log γ) from which the search starts. Their extremes are the bounds."""
 
-    alpha: tuple[float, ...]
-    beta: tuple[float, ...]
-    gamma: tuple[float, ...]
-    names: tuple[str, str, str]  # as published; empty for a parameter that is fixed
-
-    @property
-    def grid(self) -> Array:
-        return np.array(list(product(self.alpha, self.beta, np.log(self.gamma))))
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        axes = self.alpha, self.beta, np.log(self.gamma)
-        return np.array([min(a) for a in axes], float), np.array([max(a) for a in axes], float)
+    grid: Array  # (shape, 3)
+    names: tuple[str, ...]  # of n, α, β and γ as published; empty for one that is fixed
 
 
+# Rates from none to one that leaves only the first lag. The paper's tables of fits suggest that it
+# bounds β by 0 and γ by 10 too.
 RATES = (0, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.35, 0.6, 1, 2)
-EXPONENTIAL = Family((0,), RATES, (1,), ("", "b", ""))
-POWER_LAW = Family((0, 0.1, 0.3, 1, 3), RATES, (0.01, 0.3, 10), ("alpha", "beta", "gamma"))
+POWERS, LOG_GAMMAS = (0, 0.1, 0.3, 1, 3), np.log([0.01, 0.3, 10])
+EXPONENTIAL = Family(np.array(list(product([0], RATES, [0]))), ("a", "", "b", ""))
+POWER_LAW = Family(
+    np.array(list(product(POWERS, RATES, LOG_GAMMAS))), ("n", "alpha", "beta", "gamma")
+)
 
 
 @dataclass(frozen=True)
@@ -49,24 +43,27 @@ class Curves:
     def __call__(self, tau: Array) -> Array:
         return self.amplitude[..., None] * _profiles(self.shape, tau)
 
-    def parameters(self, index: tuple[int, ...]) -> dict[str, float]:
-        alpha, beta, log_gamma = self.shape[index]
-        values = zip(self.family.names, (alpha, beta, np.exp(log_gamma)), strict=True)
-        return {name: value for name, value in values if name}
-
-    def status(self, index: tuple[int, ...]) -> str:
-        if not self.converged[index]:
-            return "failed to converge"
-        limits = zip(self.family.names, self.shape[index], *self.family.bounds, strict=True)
-        bound = [name for name, value, low, high in limits if name and not low < value < high]
-        return f"on a bound: {', '.join(bound)}" if bound else OK
+    def published(self, prefix: str, index: Any) -> Estimate:
+        """The parameters of the fits that `index` picks along one axis, and how each ended."""
+        shape, (grid, names) = self.shape[index], self.family
+        values = self.amplitude[index], *shape.T[:2], np.exp(shape[:, 2])
+        inside = (grid.min(0) < shape) & (shape < grid.max(0))
+        bounds = [", ".join(filter(None, compress(names[1:], ~row))) for row in inside]
+        status = np.array([f"on a bound: {held}" if held else OK for held in bounds], object)
+        status[~self.converged[index]] = "failed to converge"
+        named = zip((*names, "fit"), (*values, status), strict=True)
+        return {f"{prefix}_{name}": value for name, value in named if name}
 
 
 def fit_curves(family: Family, tau: Array, values: Array, counts: ArrayLike = 1) -> Curves:
-    """Fit `values` (..., τ), each of which is the mean of `counts` observations."""
-    root, bounds = np.sqrt(counts) * np.ones(len(tau)), family.bounds
-    y = np.ascontiguousarray(values * root)
-    shape = _best_of(family.grid, tau, y, root)
+    """Minimise Σ counts (values − curve)² over τ, for `values` as (..., τ).
+
+    Each search starts from the shape of the family's grid that is most parallel to the values.
+    """
+    root, grid = np.sqrt(counts) * np.ones(len(tau)), family.grid
+    y, starts = np.ascontiguousarray(values * root), _profiles(grid, tau) * root
+    starts /= np.linalg.norm(starts, axis=1, keepdims=True)
+    shape, bounds = grid[np.abs(y @ starts.T).argmax(-1)], (grid.min(0), grid.max(0))
     amplitude, converged = np.zeros(y.shape[:-1]), np.ones(y.shape[:-1], bool)
     if len(tau):
         for n in np.ndindex(amplitude.shape):
@@ -75,21 +72,21 @@ def fit_curves(family: Family, tau: Array, values: Array, counts: ArrayLike = 1)
 
 
 def _profiles(shape: Array, tau: Array) -> Array:
+    """exp(−βτ) (1 + γτ)^−α, as (..., τ)."""
     alpha, beta, log_gamma = np.moveaxis(shape, -1, 0)[..., None]
     return np.exp(-beta * tau - alpha * np.log1p(np.exp(log_gamma) * tau))
-
-
-def _best_of(grid: Array, tau: Array, y: Array, root: Array) -> Array:
-    profiles = _profiles(grid, tau) * root
-    profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
-    return grid[np.abs(y @ profiles.T).argmax(-1)]
 
 
 @compiled_in_order
 def _descend(
     tau: Array, y: Array, root: Array, shape: Array, lower: Array, upper: Array
 ) -> tuple[float, bool]:
-    """Levenberg-Marquardt on `shape`, in place. Gives the amplitude and whether it converged."""
+    """Levenberg-Marquardt on `shape`, in place. Gives the amplitude and whether it converged.
+
+    `tau`, `y` and the weights' `root` are (τ,), and the others (3,). The damping follows the usual
+    rule: down after a step that gains, and up after one that does not. It is compiled because the
+    jackknife of one pair makes some hundreds of these fits.
+    """
     amplitude, cost, normal = _linearise(tau, y, root, shape)
     damping, trial = 1e-3, np.empty(3)
     for _ in range(MAX_ITERATIONS):
@@ -117,6 +114,7 @@ def _linearise(tau: Array, y: Array, root: Array, shape: Array) -> tuple[float, 
     """The best amplitude, its cost, and the Gram matrix of (Jacobian, y) for the next step.
 
     Variable projection: the Jacobian is taken orthogonal to the profile, whose amplitude is free.
+    The matrix is (5, 5), over ∂α, ∂β, ∂log γ, y and the profile. Rows 0 to 2 come back projected.
     """
     alpha, beta, gamma = shape[0], shape[1], np.exp(shape[2])
     gram, row = np.zeros((5, 5)), np.empty(5)
@@ -140,7 +138,10 @@ def _linearise(tau: Array, y: Array, root: Array, shape: Array) -> tuple[float, 
 
 @compiled_in_order
 def _step(normal: Array, damping: float, shape: Array, lower: Array, upper: Array) -> Array:
-    """The damped Gauss-Newton step, holding the parameters that press against a bound."""
+    """The damped Gauss-Newton step, holding the parameters that press against a bound.
+
+    It solves (JᵀJ + damping diag(JᵀJ)) step = Jᵀy by elimination, with Jᵀy in column 3 of `normal`.
+    """
     system, step = normal.copy(), np.zeros(3)
     for k in range(3):
         held = shape[k] >= upper[k] if normal[k, 3] > 0 else shape[k] <= lower[k]

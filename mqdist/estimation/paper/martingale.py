@@ -9,31 +9,27 @@ from mqdist.model.contract import Block, Equations
 from mqdist.schema.arrays import Array
 
 
-@dataclass(frozen=True)
-class LagMoments:
-    """A block's contribution: each system's Σ z zᵀ, where z = (1, r(t − 1), r(t))."""
-
-    systems: Equations
-
-    def __call__(self, block: Block) -> Array:
-        return np.stack([self._gram(block.r[rows]) for rows in self.systems])
-
-    @staticmethod
-    def _gram(r: Array) -> Array:
-        before, now = r[..., :-1], r[..., 1:]
-        z = np.concatenate([np.ones_like(now[:1]), before, now], dtype=np.float64)
+def lag_moments(systems: Equations, block: Block) -> Array:
+    """A block's contribution: Σ z zᵀ as (system, z, z), where z = (1, r(t − 1), r(t))."""
+    grams = []
+    for r in (block.r[rows] for rows in systems):
+        z = np.concatenate([np.ones_like(r[:1, :, 1:]), r[..., :-1], r[..., 1:]], dtype=np.float64)
         z = z[:, np.isfinite(z).all(0)]
-        return z @ z.T
+        grams.append(z @ z.T)
+    return np.array(grams)
 
 
 @dataclass(frozen=True)
 class Predictor:
+    """surprise(t) = scale (r(t) − mean − slope (r(t − 1) − mean))."""
+
     mean: Array  # (member,)
     slope: Array  # Σ(t, t−1) Σ(t−1)⁻¹, as (member, earlier member)
     scale: Array  # (member,); gives the surprise the standard deviation of the return
 
     @classmethod
     def fit(cls, gram: Array) -> Self:
+        """By least squares, from one system's `lag_moments`."""
         members = len(gram) // 2
         before, now = slice(members), slice(members, None)
         moments = gram / max(gram[0, 0], 1)

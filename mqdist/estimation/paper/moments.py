@@ -43,6 +43,7 @@ class LaggedProducts:
 
 
 def group_size(members: int, lags: int, *, squared: bool) -> int:
+    """The entries of one system and group of days."""
     weights = 1 + len(products(members)) + (0 if squared else members)
     return 1 + weights * packed_size(_side(members, lags))
 
@@ -73,6 +74,7 @@ def _side(members: int, lags: int) -> int:
 
 
 def _add_days(r: Array, variance: Array | None, lags: int, group: Array, sums: Array) -> None:
+    """Add each day of r (member, day, minute) to the row of `sums` that is its `group`."""
     present = np.isfinite(r).all(0)
     whole = whole_windows(present, lags)[:, lags:]
     r = np.where(present, r, 0)
@@ -93,7 +95,10 @@ def _add_days(r: Array, variance: Array | None, lags: int, group: Array, sums: A
 
 @compiled_in_order
 def _add_day(r: Array, weights: Array, lags: int, x: Array, weighted: Array, sums: Array) -> None:
-    """One day's float32 matrices, added to float64 sums. `x` and `weighted` are scratch space."""
+    """One day's float32 matrices, added to float64 sums. `x` and `weighted` are scratch space.
+
+    `r` is (member, minute), and `weights` (weight, t) for the minutes that have a whole window.
+    """
     x[0] = 1
     for member in range(len(r)):
         for lag in range(lags + 1):

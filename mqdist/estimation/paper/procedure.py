@@ -1,21 +1,19 @@
 """The whole procedure for each system, with its jackknife and its status."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
-from mqdist.estimation.paper.martingale import LagMoments, Predictor
+from mqdist.estimation.paper.jackknife import with_errors
+from mqdist.estimation.paper.martingale import Predictor, lag_moments
 from mqdist.estimation.paper.moments import LaggedProducts, days_in
-from mqdist.estimation.paper.published import name_fits, name_structures
 from mqdist.estimation.paper.smoothing import fit_structures, smooth, with_raw_cross_trend
-from mqdist.estimation.paper.steps import Steps, target_first
+from mqdist.estimation.paper.steps import Steps
 from mqdist.estimation.paper.structures import Structures
-from mqdist.estimation.replicates import Kernels, trend_strength, with_errors
 from mqdist.model.contract import OK, Equations, Estimate, Total, too_few_days
-from mqdist.model.kernels import excess
-from mqdist.schema.arrays import Array
+from mqdist.model.kernels import excess, trend_template
+from mqdist.schema.arrays import Array, blank
 from mqdist.schema.settings import Model
 from mqdist.schema.structures import STRUCTURES
 from mqdist.schema.variables import CROSS_TREND, KERNELS, Variable
@@ -37,10 +35,10 @@ def variables_of(model: Model) -> dict[str, Variable]:
 def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
     """Calibrate equations of one or two members by the paper's method of moments."""
     systems, system_of = np.unique(np.sort(equations, axis=1), axis=0, return_inverse=True)
-    moments = LaggedProducts(systems, model.lags, GROUPS if model.jackknife else 1)
+    predictors = None
     if total.pairwise:
-        predictors = tuple(Predictor.fit(gram) for gram in total(LagMoments(systems)))
-        moments = replace(moments, predictors=predictors)
+        predictors = tuple(map(Predictor.fit, total(partial(lag_moments, systems))))
+    moments = LaggedProducts(systems, model.lags, GROUPS if model.jackknife else 1, predictors)
     sums = total(moments, keep=not total.pairwise)
 
     result = _blank(len(equations), systems.shape[1], model)
@@ -55,32 +53,32 @@ def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
         return result | excess("phi_cross_excess", sums, result["sums_covariance"], result)
 
 
-class _Solution(NamedTuple):
-    kernels: Kernels
-    linear: Kernels  # the same, from the raw right-hand side
-
-
 class _Sample:
-    """The procedure on the structures of some days."""
+    """The procedure on the structures of some days: those of the matrix, and of the right side."""
 
     def __init__(self, raw: Structures, model: Model) -> None:
-        self.raw = self.left = self.right = raw
+        self.raw, self.model = raw, model
         self.fits = fit_structures(raw) if model.smooth else None
-        if self.fits:
-            self.left = smooth(raw, self.fits)
-            self.right = with_raw_cross_trend(self.left, raw)
+        self.left = smooth(raw, self.fits) if self.fits else raw
+        self.right = with_raw_cross_trend(self.left, raw) if self.fits else raw
 
-    def solve(self, calibration: Steps, targets: Sequence[int]) -> list[_Solution]:
-        solutions = []
-        for target in targets:
-            kernels = calibration.kernels(target, self.right)
-            linear = calibration.kernels(target, self.raw) if self.fits else kernels
-            solutions.append(_Solution(kernels, linear))
-        return solutions
+    @cached_property
+    def steps(self) -> Steps:
+        return Steps(self.left, self.model)
+
+    def solve(self, target: int) -> Estimate:
+        # The fit of 𝒟 picks the decay rate that best suits any noise, which would bias the test
+        # of the Zumbach strength. So that alone comes from the raw right-hand side.
+        kernels = self.steps.kernels(target, self.right)
+        K = self.steps.quadratic(target, self.raw) if self.fits else kernels["K"]
+        return kernels | {"zumbach_strength": np.tensordot(K, trend_template(self.model.lags))}
 
 
 def _system(sums: Array, members: int, targets: Sequence[int], model: Model) -> list[Estimate]:
-    """What can be said of each target's equation, up to the point where the system fails."""
+    """What can be said of each target's equation, up to the point where the system fails.
+
+    `sums` is (group of days, entry), as from `LaggedProducts`.
+    """
     whole = sums.sum(0)
     days = days_in(whole)
     results: list[Estimate] = [{"days": days} for _ in targets]
@@ -91,21 +89,21 @@ def _system(sums: Array, members: int, targets: Sequence[int], model: Model) -> 
             raise Unsolvable("the moments are not finite")
         raw = Structures.from_sums(whole, members, model.lags)
         for result, target in zip(results, targets, strict=True):
-            result |= _covariances(raw, target) | name_structures(raw, target)
+            result |= raw.equal_times(target) | raw.published(target)
         _check_series(raw)
 
         sample = _Sample(raw, model)
         if sample.fits:
             for result, target in zip(results, targets, strict=True):
-                result |= name_structures(sample.right, target, "_smooth")
-                result |= name_fits(raw, sample.fits, target)
-        calibration, status = _calibrate(sample, model)
+                result |= sample.right.published(target, "_smooth")
+                result |= sample.fits.published(raw, target)
+        status = _status(sample)
 
         replicates = _jackknife(sums, members, targets, model)
         if model.jackknife and not replicates and status == OK:
             status = "no standard errors: the fit rests on one group of days"
-        for n, central in enumerate(sample.solve(calibration, targets)):
-            results[n] |= _with_errors(central, [replicate[n] for replicate in replicates], model)
+        for n, target in enumerate(targets):
+            results[n] |= with_errors(sample.solve(target), [r[n] for r in replicates], model)
     except Unsolvable as reason:
         status = str(reason)
     return [result | {"status": np.array(status, dtype=object)} for result in results]
@@ -121,69 +119,36 @@ def _check_series(raw: Structures) -> None:
         raise Unsolvable("the two series are identical, up to scale")
 
 
-def _calibrate(sample: _Sample, model: Model) -> tuple[Steps, str]:
+def _status(sample: _Sample) -> str:
     try:
-        calibration = Steps(sample.left, model)
-        spectrum = calibration.spectrum()
+        spectrum = sample.steps.spectrum()
     except np.linalg.LinAlgError:
         raise Unsolvable("singular system: it cannot be factorised") from None
-    smallest = f"smallest eigenvalue {spectrum.min():.2g}"
     if np.abs(spectrum).min() < SINGULAR:
         raise Unsolvable("singular system: some terms are collinear")
-    if spectrum.min() < 0:
-        return calibration, f"indefinite system: {smallest}"
-    if spectrum.min() < NEARLY_SINGULAR:
-        return calibration, f"nearly singular system: {smallest}"
-    if sample.fits and not sample.fits.converged:
-        return calibration, "a smoothing fit failed to converge"
-    return calibration, OK
+    if (least := spectrum.min()) < NEARLY_SINGULAR:
+        fault = "indefinite" if least < 0 else "nearly singular"
+        return f"{fault} system: smallest eigenvalue {least:.2g}"
+    return "a smoothing fit failed to converge" if sample.fits and not sample.fits.converged else OK
 
 
 def _jackknife(
     sums: Array, members: int, targets: Sequence[int], model: Model
-) -> list[list[_Solution]]:
+) -> list[list[Estimate]]:
     """The solutions without each group of days in turn; none if some group cannot be spared."""
     groups = sums[days_in(sums) > 0]
-    if len(groups) < 2:
+    rests = groups.sum(0) - groups if len(groups) > 1 else []
+    samples = (_Sample(Structures.from_sums(rest, members, model.lags), model) for rest in rests)
+    try:
+        return [[sample.solve(target) for target in targets] for sample in samples]
+    except np.linalg.LinAlgError:
         return []
-    replicates = []
-    for rest in groups.sum(0) - groups:
-        sample = _Sample(Structures.from_sums(rest, members, model.lags), model)
-        try:
-            replicates.append(sample.solve(Steps(sample.left, model), targets))
-        except np.linalg.LinAlgError:
-            return []
-    return replicates
-
-
-def _with_errors(central: _Solution, replicates: list[_Solution], model: Model) -> Estimate:
-    freedom = len(replicates) - 1
-    factor = freedom / len(replicates) if replicates else np.nan
-    kernels, linear = [r.kernels for r in replicates], [r.linear for r in replicates]
-    result = with_errors(central.kernels, kernels, model, factor=factor, freedom=freedom)
-    # The fit of 𝒟 picks the decay rate that best suits any noise, which would bias the test.
-    return result | trend_strength(central.linear, linear, model, factor=factor, freedom=freedom)
-
-
-def _covariances(raw: Structures, target: int) -> Estimate:
-    sources = target_first(raw.members, target)
-    covariance, mean_square = raw.covariance[target, sources], raw.covariance[sources, sources]
-    with np.errstate(invalid="ignore"):
-        # Gaussian squares have the squared correlation, and so roughly do the equations' errors.
-        coupling = covariance**2 / (mean_square[0] * mean_square)
-    return {"covariance": covariance, "mean_square": mean_square, "coupling": coupling}
 
 
 def _blank(equations: int, members: int, model: Model) -> Estimate:
-    blank = {
-        "sums_covariance": np.full((equations, 2 * members, 2 * members), np.nan),
-        "coupling": np.full((equations, members), np.nan),
-        "days": np.zeros(equations, np.int32),
-    }
-    for name, variable in variables_of(model).items():
-        shape = (equations, *[members] * variable.per_source, *[model.lags] * len(variable.dims))
-        if variable.dtype == "str":
-            blank[name] = np.full(shape, "", dtype=object)
-        elif name not in blank:
-            blank[name] = np.full(shape, np.nan, variable.dtype)
-    return blank
+    found = {"sums_covariance": np.full((equations, 2 * members, 2 * members), np.nan)}
+    found["coupling"] = np.full((equations, members), np.nan)
+    for name, v in variables_of(model).items():
+        shape = (equations, *[members] * v.per_source, *[model.lags] * len(v.dims))
+        found[name] = blank(shape, v.dtype)
+    return found

@@ -11,6 +11,7 @@ import numpy as np
 from mqdist.estimation.paper.curves import EXPONENTIAL, POWER_LAW, Curves, fit_curves
 from mqdist.estimation.paper.moments import products
 from mqdist.estimation.paper.structures import Structures
+from mqdist.model.contract import Estimate
 from mqdist.schema.arrays import Array
 
 
@@ -24,8 +25,21 @@ class Fits:
     def converged(self) -> bool:
         return all(fit.converged.all() for fit in (self.diagonal, self.off_diagonal, self.linear))
 
+    def published(self, raw: Structures, target: int) -> Estimate:
+        """A target's parameters as (member,), under the names of `schema.structures`."""
+        weight, sources = raw.variance_of(target), raw.sources_of(target)
+        named = self.diagonal.published("C", (weight, sources))
+        named |= self.off_diagonal.published("D", (weight, sources))
+        named |= self.linear.published("V", (weight, sources))
+        if raw.members == 2:  # product 2 is the pair's, and belongs to the source alone
+            for name, values in self.diagonal.published("D_cross", (weight, [2, 2])).items():
+                values[0] = "" if values.dtype == object else np.nan
+                named[name] = values
+        return named
+
 
 def fit_structures(raw: Structures) -> Fits:
+    """𝒞 and 𝒟×(τ, τ) by n exp(−βτ) (1 + γτ)^−α, 𝒟 by a exp(−b(τ1 + τ2)), 𝒱 by a exp(−bτ)."""
     tau = np.arange(1.0, raw.lags + 1)
     a, b = np.transpose(products(raw.members))
     quadratic = raw.quadratic[:, a, b, 1:, 1:]

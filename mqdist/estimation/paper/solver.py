@@ -1,7 +1,12 @@
 """Solving the Yule-Walker system without forming it.
 
 A4 is block-diagonal in the trend's first lag, and its blocks are the leading minors of one matrix,
-so one Cholesky factor serves them all. The Schur complement on the point terms is small.
+so one Cholesky factor serves them all. The Schur complement on the point terms is small:
+
+    [A1  Mᵀ] [point]   [b₁]      (A1 − Mᵀ A4⁻¹ M) point = b₁ − Mᵀ A4⁻¹ b₂
+    [M   A4] [trend] = [b₂]      trend = A4⁻¹ (b₂ − M point)
+
+M stands for A2, A3 and A5. A4⁻¹ = WᵀW, and W is called the whitener here.
 """
 
 import numpy as np

@@ -82,6 +82,7 @@ def mixed_to_points(mixed: Array, trend: Array) -> Array:
 
 
 def _differences(q: int) -> Array:
+    """τ − τ′, as (τ, τ′)."""
     return np.subtract.outer(np.arange(q), np.arange(q))
 
 
@@ -93,6 +94,7 @@ def _with_points(structures: Structures) -> Array:
 
 
 def _a1(structures: Structures) -> Array:
+    """Appendix D's A1: cov(point term at τ, point term at τ′), a Toeplitz matrix of 𝒞ʳ and 𝒱ʳ."""
     n, q = len(products(structures.members)), structures.lags
     # (lag, recent term, older term). A lone return is correlated with nothing older.
     lagged = np.zeros((q, n + structures.members, n + structures.members))
@@ -104,6 +106,10 @@ def _a1(structures: Structures) -> Array:
 
 
 def _a2_a3_a5(structures: Structures, channels: Sequence[Channel]) -> Array:
+    """A2, A3 and A5: cov(r_a(t) r_b(t − δ), the point term s minutes later).
+
+    That is 𝒟ₚ(s, s + δ) for a product of returns. For a lone return it is 𝒱ʳ(δ) at s = 0 only.
+    """
     n, q = len(products(structures.members)), structures.lags
     gap, after = np.arange(1, q)[:, None], np.arange(q)
     mixed = np.zeros((q - 1, len(channels), q, n + structures.members))
@@ -116,6 +122,7 @@ def _a2_a3_a5(structures: Structures, channels: Sequence[Channel]) -> Array:
 
 
 def _a4(structures: Structures, channels: Sequence[Channel]) -> Array:
+    """A4: the mean of r_a(t) r_c(t) r_b(t − δ) r_d(t − δ′), for channels (a, b) and (c, d)."""
     q = structures.lags
     trends = np.empty((q - 1, len(channels), q - 1, len(channels)))
     for m, (a, b) in enumerate(channels):

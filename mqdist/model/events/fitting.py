@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from mqdist.model.events.likelihood import Excitation, Intensity, Parameters, blank, targets
+from mqdist.model.events.likelihood import Excitation, Intensity, Parameters, named, targets
 from mqdist.model.events.model import Events, Hawkes
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
@@ -18,7 +18,7 @@ TOLERANCE = 0.05
 FASTEST = 1e7
 # A term is weak if its norm is within this many standard errors of zero, all else being fixed.
 WEAK = 10
-RESTARTS = 10
+RESTARTS = 10  # of L-BFGS-B, at most
 # A larger share of tied events draws a warning.
 TIES = 0.02
 
@@ -77,24 +77,19 @@ def fit(events: Events | Sequence[Events], *, trend: bool = False) -> Fit:
     0.5
     """
     everyone = targets(events, trend)
-    found, errors = blank(len(everyone), 1.0), blank(len(everyone), np.nan)
-    found["n_Z"][:] = 0
-    total, converged = 0.0, True
     for target in everyone:
-        if target.count <= len(target.places):
+        if target.count <= target.size:
             raise InputError(
                 f"Asset {target.asset} has {target.count} events, too few for its "
-                f"{len(target.places)} parameters. Give a longer record, or leave the asset out."
+                f"{target.size} parameters. Give a longer record, or leave the asset out."
             )
     _warn_of_ties(everyone[0].stretches)
-    for target in everyone:
-        vector = _maximise(target)
-        value, gradient, _ = target.evaluate(vector)
-        error, step = _uncertainty(target, vector, gradient)
-        target.store(vector, found)
-        target.store(error, errors)
-        total, converged = total + value, converged and step < TOLERANCE
-    return Fit(Hawkes(**found), errors, total, converged)
+    vectors = [_maximise(target) for target in everyone]
+    values, errors, steps = zip(*map(_assess, everyone, vectors), strict=True)
+    found = named(vectors, 1.0)
+    found["n_Z"] *= trend
+    converged = all(step < TOLERANCE for step in steps)
+    return Fit(Hawkes(**found), named(errors, np.nan), sum(values), converged)
 
 
 def _warn_of_ties(stretches: Sequence[Events]) -> None:
@@ -111,6 +106,7 @@ def _warn_of_ties(stretches: Sequence[Events]) -> None:
 
 
 def _limits(target: Intensity) -> tuple[Array, Array]:
+    """The lower and upper bounds of a target's vector."""
     mean_rate, terms = target.count / target.duration, len(target.terms)
     # A kernel that outlasts the longest stretch cannot be told from a drift in the baseline.
     slowest = 1 / max(events.duration for events in target.stretches)
@@ -120,8 +116,9 @@ def _limits(target: Intensity) -> tuple[Array, Array]:
 
 
 def _maximise(target: Intensity) -> Array:
+    """From a start at which half of all events are feedback, shared equally among the terms."""
     mean_rate = target.count / target.duration
-    vector = np.full(len(target.places), 0.5 / len(target.terms))
+    vector = np.full(target.size, 0.5 / len(target.terms))
     vector[0] = mean_rate / 2
     poisson = np.full(target.count, mean_rate)
     vector[2::2] = [_promising_rate(target, term, poisson) for term in target.terms]
@@ -194,9 +191,12 @@ def _climb(target: Intensity, start: Array) -> tuple[Array, float]:
     return decode(point), poisson - lowest
 
 
-def _uncertainty(target: Intensity, vector: Array, gradient: Array) -> tuple[Array, float]:
-    """The standard errors, and the length in standard errors of the Newton step that is left."""
-    information = target.information(vector)
+def _assess(target: Intensity, vector: Array) -> tuple[float, Array, float]:
+    """The log-likelihood, the standard errors √diag(I⁻¹), and the Newton step that is left.
+
+    The step's length in standard errors is √(gᵀ I⁻¹ g), for the gradient g and Fisher's I.
+    """
+    (value, gradient, _), information = target.evaluate(vector), target.information(vector)
     lower, upper = _limits(target)
     pinned = (vector <= lower * (1 + 1e-9)) & (gradient <= 0)
     pinned |= (vector >= upper * (1 - 1e-9)) & (gradient >= 0)
@@ -213,4 +213,4 @@ def _uncertainty(target: Intensity, vector: Array, gradient: Array) -> tuple[Arr
     errors = np.full(len(vector), np.nan)
     errors[known] = np.sqrt(inverse(known).diagonal())
     free = known & ~pinned
-    return errors, float(np.sqrt(gradient[free] @ inverse(free) @ gradient[free]))
+    return value, errors, float(np.sqrt(gradient[free] @ inverse(free) @ gradient[free]))

@@ -1,5 +1,8 @@
 """The exact-time log-likelihood, Σ log λ(tₖ) − ∫ λ dt, and its gradient.
 
+This is the paper's "Parametric Calibration--Maximum Likelihood", with exact times. Its printed
+compensators have misprints, so they are derived in `_feedback`.
+
 It is a sum over targets that share no parameter. A target's intensity is
 
     λ = baseline + Σ norm × feedback(rate),
@@ -19,16 +22,13 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 Parameters = dict[str, Array]
+MATRICES = ("n_H", "beta", "n_Z", "omega")
 NO_SIGNS = np.empty(0)
 
 
 class Excitation(NamedTuple):
     source: int
     trend: bool
-
-    @property
-    def names(self) -> tuple[str, str]:
-        return ("n_Z", "omega") if self.trend else ("n_H", "beta")
 
 
 class Intensity:
@@ -40,17 +40,8 @@ class Intensity:
         self.stretches, self.asset, self.terms = stretches, asset, terms
         self.count = sum(len(events.times[asset]) for events in stretches)
         self.duration = sum(events.duration for events in stretches)
-        # Where each entry of the vector sits in a `Hawkes`.
-        self.places: list[tuple[str, tuple[int, ...]]] = [("baseline", (asset,))]
-        self.places += [(name, (asset, term.source)) for term in terms for name in term.names]
-        self._rows = np.ones((len(self.places), self.count))
-
-    def vector(self, model: Hawkes) -> Array:
-        return np.array([getattr(model, name)[at] for name, at in self.places])
-
-    def store(self, vector: Array, parameters: Parameters) -> None:
-        for (name, at), value in zip(self.places, vector, strict=True):
-            parameters[name][at] = value
+        self.size = 1 + 2 * len(terms)
+        self._rows = np.ones((self.size, self.count))
 
     def feedback(self, term: Excitation, rate: float, out: Array) -> Array:
         """Fill the rows of `out` with a term's feedback at the target's events, its slope in the
@@ -143,7 +134,7 @@ def _feedback(
 
 @compiled
 def _combine(rows: Array, vector: Array) -> tuple[Array, Array]:
-    """The intensity at each event, and each row's sum of value / intensity."""
+    """λ at each event, and Σ row / λ, for `rows` as (entry of the vector, event)."""
     intensity, sums = np.full(rows.shape[1], vector[0]), np.zeros(len(rows))
     for row in range(1, len(rows), 2):
         for n in range(len(intensity)):
@@ -169,12 +160,17 @@ def targets(events: Events | Sequence[Events], trend: bool) -> list[Intensity]:
     return [Intensity(checked, asset, terms) for asset in range(assets)]
 
 
-def blank(assets: int, fill: float) -> Parameters:
-    matrices = {name: np.full((assets, assets), fill) for name in ("n_H", "beta", "n_Z", "omega")}
-    return {"baseline": np.full(assets, fill), **matrices}
+def named(vectors: Sequence[Array], absent: float) -> Parameters:
+    """The targets' vectors as the parameters of a `Hawkes`. Trend terms may be `absent`."""
+    stack, assets = np.array(vectors), len(vectors)
+    matrices = stack[:, 1:].reshape(assets, -1, assets, 2).transpose(1, 3, 0, 2)
+    found = {name: np.full((assets, assets), absent) for name in MATRICES}
+    found |= zip(MATRICES, matrices.reshape(-1, assets, assets), strict=False)
+    return {"baseline": stack[:, 0], **found}
 
 
-def _targets_of(model: Hawkes, events: Events | Sequence[Events]) -> list[Intensity]:
+def _targets_of(model: Hawkes, events: Events | Sequence[Events]) -> list[tuple[Intensity, Array]]:
+    """Each target, with its vector of the model's parameters."""
     if model.leverage.any():
         raise InputError(
             "The exact-time likelihood has no leverage term, because a floored intensity has no "
@@ -183,19 +179,16 @@ def _targets_of(model: Hawkes, events: Events | Sequence[Events]) -> list[Intens
     found = targets(events, trend=bool(model.n_Z.any()))
     if len(found) != model.assets:
         raise InputError(f"The model has {model.assets} assets, but the events {len(found)}.")
-    return found
+    terms = np.hstack([np.dstack([model.n_H, model.beta]), np.dstack([model.n_Z, model.omega])])
+    return [(t, np.append(model.baseline[t.asset], terms[t.asset])[: t.size]) for t in found]
 
 
 def value_and_gradient(
     model: Hawkes, events: Events | Sequence[Events]
 ) -> tuple[float, Parameters]:
     """The log-likelihood and its derivatives. Those in n_Z and ω need some n_Z above zero."""
-    total, gradient = 0.0, blank(model.assets, np.nan)
-    for target in _targets_of(model, events):
-        value, own, _ = target.evaluate(target.vector(model))
-        total += value
-        target.store(own, gradient)
-    return total, gradient
+    each = [target.evaluate(vector)[:2] for target, vector in _targets_of(model, events)]
+    return sum(value for value, _ in each), named([gradient for _, gradient in each], np.nan)
 
 
 def log_likelihood(model: Hawkes, events: Events | Sequence[Events]) -> float:
@@ -244,7 +237,4 @@ def residuals(model: Hawkes, events: Events | Sequence[Events]) -> list[Array]:
     >>> mqdist.events.residuals(mqdist.events.Hawkes(baseline=2), record)[0].tolist()
     [1.0, 3.0]
     """
-    return [
-        np.diff(target.compensator(target.vector(model)), prepend=0)
-        for target in _targets_of(model, events)
-    ]
+    return [np.diff(t.compensator(vector), prepend=0) for t, vector in _targets_of(model, events)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mqdist.model.stability import spectral_radius
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
@@ -85,11 +86,14 @@ class Hawkes:
     @property
     def spectral_radius(self) -> float:
         """That of n_H + n_Z. The process is stationary if it is below one."""
-        return float(np.abs(np.linalg.eigvals(self.n_H + self.n_Z)).max())
+        return float(spectral_radius(self.n_H + self.n_Z))
 
     @property
     def mean_rate(self) -> Array:
-        """Events per minute of each asset in the long run, if the intensity is never floored."""
+        """Events per minute of each asset in the long run, if the intensity is never floored.
+
+        That is (I − n_H − n_Z)⁻¹ baseline, as in the paper's mean-variance relation.
+        """
         if self.spectral_radius >= 1 - 1e-12:
             raise InputError(
                 f"The process is explosive: the spectral radius of n_H + n_Z is "

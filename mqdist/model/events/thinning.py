@@ -53,19 +53,9 @@ def simulate(
 
     jump = np.array([model.n_H * model.beta, np.sqrt(2 * model.n_Z * model.omega), model.leverage])
     rate = np.array([model.beta, model.omega, model.gamma])
-    kind, target, source = active = tuple(np.array(np.nonzero(jump)))
-    times, codes, floored = _thin(
-        model.baseline,
-        kind,
-        target,
-        source,
-        jump[active],
-        rate[active],
-        duration,
-        int(1.1 * expected) + 16,
-        int(max_events),
-        np.random.default_rng(seed),
-    )
+    terms, rng = np.argwhere(jump), np.random.default_rng(seed)
+    active = jump[jump != 0], rate[jump != 0]
+    times, codes, floored = _thin(model.baseline, terms, *active, duration, int(max_events), rng)
     if len(times) > max_events:
         raise InputError(f"By minute {times[-1]:,.0f} the simulation passed {remedy}")
 
@@ -85,21 +75,20 @@ def simulate(
 @compiled
 def _thin(
     baseline: Array,
-    kind: Array,
-    target: Array,
-    source: Array,
+    terms: Array,
     jump: Array,
     rate: Array,
     duration: float,
-    capacity: int,
     max_events: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     """The times, their codes sign × (asset + 1), and each asset's minutes at the floor.
 
-    Every kernel is a term whose state decays, and jumps at the events of its source.
+    Every kernel is a term whose state decays, and jumps at the events of its source. `terms`
+    has a row (kind, target, source) for each, and `jump` and `rate` an entry.
     """
-    times, codes = np.empty(capacity), np.empty(capacity, np.int32)
+    kind, target, source = terms[:, 0], terms[:, 1], terms[:, 2]
+    times, codes = np.empty(1024), np.empty(1024, np.int32)  # doubled when full
     state, intensity = np.zeros(len(kind)), np.empty_like(baseline)
     floored = np.zeros_like(baseline)
     now, count, calm = 0.0, 0, baseline.sum()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mqdist.estimation.paper.martingale import LagMoments, Predictor
+from mqdist.estimation.paper.martingale import Predictor, lag_moments
 from mqdist.estimation.paper.moments import LaggedProducts, days_in, gram_matrices
 from tests.estimation.paper.support import Twin, block_of, mild, run, simulated
 
@@ -48,7 +48,7 @@ def test_surprise_is_the_shock_of_a_lagged_pair():
     slope = np.array([[-0.2, 0.3], [0.05, 0.1]])
     r, shocks = autoregressive(slope)
     r[1, 4, 50] = np.nan
-    predictor = Predictor.fit(LagMoments(SYSTEM)(block_of(r))[0])
+    predictor = Predictor.fit(lag_moments(SYSTEM, block_of(r))[0])
     np.testing.assert_allclose(predictor.slope, slope, atol=0.03)
     surprise = predictor.surprise(r)
     assert (np.isnan(surprise) == np.isnan(r)).all()

@@ -16,9 +16,9 @@ def power_law(n, alpha, beta, gamma, tau=TAU):
 @pytest.mark.parametrize("true", [(2, 0.4, 0.01, 0.8), (-0.3, 1.2, 0.05, 0.2)])
 def test_power_law_is_recovered(true):
     fit = fit_curves(POWER_LAW, TAU, power_law(*true)[None])
-    found = [fit.amplitude[0], *fit.parameters((0,)).values()]
+    *found, status = (values[0] for values in fit.published("C", [0]).values())
     np.testing.assert_allclose(found, true, rtol=1e-3)
-    assert fit.status((0,)) == "ok"
+    assert status == "ok"
 
 
 def test_noisy_fits_are_as_close_as_scipys():
@@ -31,8 +31,11 @@ def test_noisy_fits_are_as_close_as_scipys():
 
 
 def test_bounds_are_reported():
-    assert fit_curves(POWER_LAW, TAU, TAU[None] ** -0.1).status((0,)) == "on a bound: beta, gamma"
-    assert fit_curves(EXPONENTIAL, TAU, TAU[None]).status((0,)) == "on a bound: b"
+    def status(family, values):
+        return fit_curves(family, TAU, values[None]).published("C", [0])["C_fit"][0]
+
+    assert status(POWER_LAW, TAU**-0.1) == "on a bound: beta, gamma"
+    assert status(EXPONENTIAL, TAU) == "on a bound: b"
 
 
 def test_failed_fit_is_reported(monkeypatch):
