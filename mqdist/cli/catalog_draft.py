@@ -8,8 +8,8 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import takewhile
+from dataclasses import dataclass, replace
+from itertools import groupby, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +39,7 @@ class _Drafted:
     previewer: Previewer
     previews: list[Preview]
     complete: bool  # whether the previews hold all of its days
+    guessed_ends: bool = False
 
 
 def draft_catalog(given: Sequence[str], keys: dict[str, Any], store: str, folder: Path) -> str:
@@ -67,26 +68,26 @@ def _patterns(given: Sequence[str]) -> Iterator[str]:
     """Files that a shell has listed become a pattern again, so that later ones are read too."""
     groups: dict[object, list[str]] = defaultdict(list)
     for path in dict.fromkeys(given):
-        if os.path.isfile(path):
-            ending = re.search(r"(\.\w+)?(\.(gz|zip|zst|bz2|xz))?$", path)
-            groups[os.path.dirname(os.path.abspath(path)), ending and ending[0]].append(path)
-        else:
-            groups[path].append(path)
+        ending = re.search(r"(\.\w+)?(\.(gz|zip|zst|bz2|xz))?$", path)
+        depth = len(Path(os.path.abspath(path)).parts)
+        groups[(depth, ending and ending[0]) if os.path.isfile(path) else path].append(path)
     for key, paths in groups.items():
-        if len(paths) == 1 or not isinstance(key, tuple):
-            yield from paths
-            continue
-        folder, ending = key
-        names = [os.path.basename(path) for path in paths]
-        shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
-        start = "".join(letters[0] for letters in shared)
-        for prefix in ("", re.sub(r"[-_\d]*\d[-_]*$", "", start), start):
-            pattern = f"{glob.escape(os.path.join(folder, prefix))}*{ending}"
-            if sorted(map(os.path.basename, glob.glob(pattern))) == sorted(names):
-                yield from [pattern] if _alike(paths) else paths
-                break
-        else:
-            yield from paths
+        yield from _joined(paths, key[1]) if isinstance(key, tuple) else paths
+
+
+def _joined(paths: Sequence[str], ending: str) -> list[str]:
+    """One pattern that matches just these files, or else one for each folder, or else the files."""
+    whole = sorted(map(os.path.abspath, paths))
+    *folders, names = zip(*(Path(path).parts for path in whole), strict=True)
+    folder = os.path.join(*(glob.escape(f[0]) if len(set(f)) == 1 else "*" for f in folders))
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    start = "".join(letters[0] for letters in shared).removesuffix(ending)
+    for prefix in ("", re.sub(r"[-_\d]*\d[-_]*$", "", start), start) if len(paths) > 1 else ():
+        pattern = os.path.join(folder, f"{glob.escape(prefix)}*{ending}")
+        if sorted(glob.glob(pattern)) == whole and _alike(paths):
+            return [pattern]
+    by_folder = [list(own) for _, own in groupby(whole, os.path.dirname)]
+    return [p for own in by_folder for p in _joined(own, ending)] if by_folder[1:] else list(paths)
 
 
 def _alike(paths: Sequence[str]) -> bool:
@@ -105,17 +106,37 @@ def _alike(paths: Sequence[str]) -> bool:
 
 def _draft(source: Source, zone: str) -> _Drafted:
     previewer, files = Previewer(source, may_be_wide=True), find_files(source)
+    previewer.settle(files)
     chosen = files[:: math.ceil(len(files) / _EXAMINED_FILES)]
     previews = [p for file in chosen if (p := previewer.preview(file, zone)) and len(p.rows)]
     if not previews:
         raise InputError(f"{redact(source.files)} holds no bars. Choose other files.")
     complete = len(chosen) == len(files) and all(preview.whole for preview in previews)
-    return _Drafted(previewer, previews, complete)
+    drafted = _Drafted(previewer, previews, complete)
+    if "label" not in source.model_fields_set and _seem_to_mark_ends(drafted):
+        ends = _draft(source.model_copy(update={"label": "end"}), zone)
+        return replace(ends, guessed_ends=True)
+    return drafted
+
+
+def _seem_to_mark_ends(drafted: _Drafted) -> bool:
+    """Markets open and close on the quarter hour, so stamps from 09:31 to 16:00 mark ends."""
+    usual = _usual_minutes([drafted])
+    length = max(preview.seconds for preview in drafted.previews) // 60
+    start, end = _extent(usual)[[0, -1]] + [0, 1]
+    return 0 < length < 15 and end - start < DAY_MINUTES and start % 15 == end % 15 == length
 
 
 def _source(drafted: _Drafted, folder: Path) -> list[str]:
-    source = drafted.previewer.source
-    lines = entry_lines(source, _from_folder(source.files, folder), drafted.previewer.needed)
+    source, previews = drafted.previewer.source, drafted.previews
+    if all(preview.aware for preview in previews) and not source.force_timezone:
+        source = source.model_copy(update={"timezone": None})  # it was meant for the session
+    bars = any(preview.seconds >= 60 for preview in previews)
+    lines = entry_lines(source, _from_folder(source.files, folder), drafted.previewer.needed, bars)
+    if drafted.guessed_ends:
+        lines[lines.index('label = "end"')] += (
+            "  # CHECK: a guess, since the stamps begin one bar after a quarter hour"
+        )
     days: dict[str, set[int]] = defaultdict(set)
     for preview in drafted.previews:
         rows = preview.rows
@@ -123,7 +144,9 @@ def _source(drafted: _Drafted, folder: Path) -> list[str]:
             days[preview.names[rows.asset[i]]].add(int(rows.time[i] // DAY))
     names, dates = sorted(days), sorted(set().union(*days.values()))
     present = np.array([np.isin(dates, list(days[name])) for name in names])
-    doubts = [text for preview in drafted.previews for text in preview.warnings]
+    doubts = [text for preview in previews for text in preview.warnings]
+    if source.timezone is None:
+        doubts = [text for text in doubts if "is not used, since its stamps" not in text]
     comments = [
         f"Assets seen: {', '.join(names[:12])}{f' and {len(names) - 12} more' * (len(names) > 12)}",
         *(f"CHECK: {text}" for text in lookalikes(names, present)[:3]),
@@ -157,6 +180,13 @@ def _usual_minutes(sources: Sequence[_Drafted]) -> NDArray[np.bool_]:
     return every if (every := np.all(usual, axis=0)).sum() >= 30 else np.any(usual, axis=0)
 
 
+def _extent(usual: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The usual minutes in rising order, from the end of the longest pause on."""
+    minutes = np.flatnonzero(usual)
+    minutes = np.roll(minutes, -int(np.argmax((minutes - np.roll(minutes, 1) - 1) % DAY_MINUTES)))
+    return np.asarray(minutes[0] + (minutes - minutes[0]) % DAY_MINUTES)
+
+
 def _default_window(usual: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Whether each quarter of an hour in the default window has bars."""
     window = usual[minutes_of(Session().start) : minutes_of(Session().end)]
@@ -168,15 +198,10 @@ def _session(sources: Sequence[_Drafted], zone: str, unknown: bool) -> tuple[lis
     length = math.lcm(*(max(1, p.seconds // 60) for source in sources for p in source.previews))
     if length > 60:
         raise InputError(f"These bars are {length} minutes apart. mqdist needs minute bars.")
-    # The day begins after the longest pause.
-    minutes = np.flatnonzero(usual)
-    minutes = np.roll(minutes, -int(np.argmax((minutes - np.roll(minutes, 1) - 1) % DAY_MINUTES)))
-    minutes = minutes[0] + (minutes - minutes[0]) % DAY_MINUTES
+    minutes = _extent(usual)
     start, end = int(minutes[0]), int(minutes[-1]) + 1
     clock = Session().clock
     seen = f"the bars run from {clock(start)} to {clock(end)}"
-    if start % 15 == end % 15 == 1:
-        seen += ', which suggests label = "end"'
     if _default_window(usual).all() and (Session().first_minute - start) % length == 0:
         start, end = minutes_of(Session().start), minutes_of(Session().end)
     end -= (end - start) % length
@@ -191,7 +216,7 @@ def _session(sources: Sequence[_Drafted], zone: str, unknown: bool) -> tuple[lis
         if unknown
         else f"timezone = {toml(zone)}  # CHECK: best is the market's own zone",
         f"start = {toml(keys['start'])}  # CHECK: {seen}",
-        f"end = {toml(keys['end'])}",
+        f"end = {toml(keys['end'])}  # CHECK: likewise",
         *[f"breaks = {toml(breaks)}  # CHECK: no bars were seen in these"] * bool(breaks),
         *[f"bar_minutes = {length}"] * (length > 1),
     ]

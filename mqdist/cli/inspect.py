@@ -32,17 +32,18 @@ def describe(file: str, /, **source_keys: Any) -> str:
 
     keys = {key: value for key, value in source_keys.items() if value is not None}
     previewer = Previewer(Source.parse({**keys, "files": file}, "mqdist inspect"))
-    files = find_files(previewer.source)
+    previewer.settle(files := find_files(previewer.source))
     if (preview := previewer.preview(files[0])) is None:
         raise InputError(f"{files[0].name}: it holds no bars. Choose another file.")
     title = files[0].name + f" (the first of {len(files):,} files)" * (len(files) > 1)
     if needed := previewer.needed:
         title += f"\nThis preview guesses {' and '.join(needed)}, which the file cannot tell."
-    entry = entry_lines(previewer.source, redact(file), needed)
-    return "\n".join([title, *_report(preview), "", *entry])
+    entry = entry_lines(previewer.source, redact(file), needed, preview.seconds >= 60)
+    assumed = ", if that is what the stamps mark" * ("label" not in keys and preview.seconds >= 60)
+    return "\n".join([title, *_report(preview, assumed), "", *entry])
 
 
-def _report(preview: "Preview") -> list[str]:
+def _report(preview: "Preview", assumed: str) -> list[str]:
     assets = [preview.names[code] for code in sorted(set(preview.rows.asset.tolist()))]
     seconds = preview.seconds
     facts = {
@@ -55,7 +56,7 @@ def _report(preview: "Preview") -> list[str]:
     return [
         *(f"  {name:<24}{value}" for name, value in facts.items()),
         "",
-        f"First bars, by their start in {preview.zone}:",
+        f"First bars, by their start in {preview.zone}{assumed}:",
         *_first_bars(preview),
         *(f"  {sentence}" for sentence in preview.warnings),
     ]

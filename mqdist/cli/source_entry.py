@@ -53,16 +53,21 @@ def toml(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def entry_lines(source: "Source", files: str, needed: Mapping[str, str]) -> list[str]:
-    """`needed` says what the user must state in place of a guess, by key."""
+def entry_lines(source: "Source", files: str, needed: Mapping[str, str], bars: bool) -> list[str]:
+    """`needed` says what the user must state in place of a guess, by key.
+
+    `bars` says that the rows are bars within a day, whose stamps may mark their start or end.
+    """
     lines = ["[[source]]"]
-    keys = source.model_dump(exclude_defaults=True) | {"files": files, "label": source.label}
+    keys = source.model_dump(exclude_defaults=True) | {"files": files}
+    if "label" in source.model_fields_set:
+        keys["label"] = source.label
     for key, value in keys.items():
         line = f"{key} = {toml(value)}"
-        if key in needed:
-            # Commented out, so that a guess cannot slip into a catalog.
-            line = f"# {line}  # REQUIRED: state {needed[key]}"
-        elif key == "label" and key not in source.model_fields_set:
-            line += '  # CHECK: "end" if a stamp marks the end of its bar'
-        lines.append(line)
+        # Commented out, so that a guess cannot slip into a catalog.
+        lines.append(f"# {line}  # REQUIRED: state {needed[key]}" if key in needed else line)
+    if bars and "label" not in keys:
+        lines.append(
+            '# label = "start"  # CHECK: only assumed; "end" if a stamp marks the end of its bar'
+        )
     return lines

@@ -9,6 +9,10 @@ from mqdist.schema.rows import Rows, run_starts
 from mqdist.schema.session import DAY_MINUTES, Session
 
 _ZONE_REMEDY = "Check timezone in [[source]] and in [session]."
+_WINDOW_REMEDY = (
+    "If those are the market's hours, move start and end in [session]. If not, correct timezone "
+    "in [[source]] or in [session]."
+)
 _LABEL_REMEDY = "Check label in [[source]]: one may stamp the start of a bar and the other its end."
 # Bars missing at an end of the window for this many minutes are out of place.
 _EMPTY_MINUTES = 20
@@ -29,8 +33,11 @@ def day_profile(
     return np.stack(sums, axis=1).astype(np.float32)
 
 
-def misplaced(profile: NDArray[np.float32], session: Session) -> str | None:
-    """What suggests that an asset's stamps were read in the wrong zone, if anything does."""
+def misplaced(profile: NDArray[np.float32], session: Session, unsure: bool) -> str | None:
+    """What suggests that an asset's stamps were read in the wrong zone, if anything does.
+
+    Unless their clock is `unsure`, days that begin an hour later are those of a foreign market.
+    """
     bars, moves, begun = profile
     if not bars.any():
         return None
@@ -40,7 +47,7 @@ def misplaced(profile: NDArray[np.float32], session: Session) -> str | None:
     first, last = np.flatnonzero(usual)[[0, -1]]
     found = f"bars run from {session.clock(first)} to {session.clock(last + 1)} {session.timezone}"
     if not bars[window].any():
-        return f"{found}, and none lies in {hours}. {_ZONE_REMEDY}"
+        return f"{found}, and none lies in {hours}. {_WINDOW_REMEDY}"
     if bars.sum() < 120:
         return None
 
@@ -51,11 +58,11 @@ def misplaced(profile: NDArray[np.float32], session: Session) -> str | None:
     half_day = begun.sum() < 3 and not late and last - first < session.span
     dense = usual[first : last + 1].mean() * session.bar_minutes >= 0.5
     if dense and not half_day and _EMPTY_MINUTES <= max(late, early) <= outside:
-        return f"{found}, which leaves part of {hours} empty. {_ZONE_REMEDY}"
+        return f"{found}, which leaves part of {hours} empty. {_WINDOW_REMEDY}"
 
     start = int(begun.argmax())
     for other in ((start - 60) % DAY_MINUTES, (start + 60) % DAY_MINUTES):
-        if begun[other] >= max(5, 0.15 * begun.sum()):
+        if unsure and begun[other] >= max(5, 0.15 * begun.sum()):
             return (
                 f"days begin at {session.clock(start)} on some dates and {session.clock(other)} "
                 f"on others, as if daylight saving were misread. {_ZONE_REMEDY}"

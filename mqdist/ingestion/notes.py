@@ -25,6 +25,8 @@ class Notes:
 
     shown: dict[str, list[Note]] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
+    # The assets whose stamps may have been read with the wrong rules for daylight saving.
+    unsure_clocks: set[str] = field(default_factory=set)
 
     def add(self, kind: str, notes: Iterable[Note], count: int = 1) -> None:
         """Count that many findings, and keep as many of their notes as there is room for."""
@@ -34,6 +36,7 @@ class Notes:
             self.counts[kind] += count
 
     def absorb(self, other: "Notes", lines_before: int = 0) -> None:
+        self.unsure_clocks |= other.unsure_clocks
         for kind, notes in other.shown.items():
             moved = (n if n.line is None else replace(n, line=n.line + lines_before) for n in notes)
             self.add(kind, moved, other.counts[kind])

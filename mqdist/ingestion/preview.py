@@ -1,6 +1,7 @@
 """A first look at a source's files, with guesses where they cannot tell."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +15,7 @@ from mqdist.ingestion.parse.cleaning import minute_bars
 from mqdist.ingestion.parse.clock import NaiveStampsError, stamps_of
 from mqdist.ingestion.parse.contracts import most_active
 from mqdist.ingestion.parse.table_reader import TableReader
-from mqdist.ingestion.read import sample_batch, tables, with_date_order
+from mqdist.ingestion.read import sample_batch, settled, tables, with_date_order
 from mqdist.schema.errors import InputError
 from mqdist.schema.rows import DAY, JUNK, REJECTED, Rows
 from mqdist.schema.session import Session
@@ -42,6 +43,9 @@ class Previewer:
     source: Source
     may_be_wide: bool = False
     needed: dict[str, str] = field(default_factory=dict)
+
+    def settle(self, files: Sequence[SourceFile]) -> None:
+        self.source = settled(self.source, files[0], files)
 
     def preview(self, file: SourceFile, zone: str | None = None) -> Preview | None:
         """None if the file has no rows. Stamps with a zone of their own are shown in `zone`."""

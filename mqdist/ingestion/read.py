@@ -1,7 +1,8 @@
 """The tables of a file or frame, each with a reader of its rows."""
 
+import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import chain, islice, starmap
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mqdist.ingestion.detect.layout import FoundTable, TableLayout, layout_of
+from mqdist.ingestion.detect.agreement import guesses_of, settle
+from mqdist.ingestion.detect.layout import FoundTable, Settled, TableLayout, layout_of
 from mqdist.ingestion.detect.paths import NamedContract, asset_in, contract_in, date_in
 from mqdist.ingestion.detect.spelling import AmbiguousDatesError, sample_days
 from mqdist.ingestion.formats.containers import Member, members
 from mqdist.ingestion.formats.files import SourceFile, find_files, reading
 from mqdist.ingestion.formats.frames import frame_table
+from mqdist.ingestion.formats.stamp_parts import with_joined_parts
 from mqdist.ingestion.formats.table import Batch, NoTableError, Table
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.clock import stamps_of
@@ -23,6 +26,9 @@ from mqdist.ingestion.parse.table_reader import TableReader
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
+
+# A source's layout is settled on so many of its tables, or on fewer if they are large.
+_EXAMINED_TABLES, _EXAMINED_BYTES = 12, 1 << 26
 
 
 @contextmanager
@@ -40,7 +46,7 @@ def table_readers(
 def frame_reader(frame: Any, source: Source, session: Session) -> TableReader:
     if (table := frame_table(frame, source.wide)) is None:
         raise InputError("it has no rows.")
-    found = FoundTable("", table, layout_of(table, source), "asset")
+    found = FoundTable("", *_laid_out(table, source, "", ""), "asset")
     return TableReader(found, source, session, "data")
 
 
@@ -54,7 +60,7 @@ def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[
             try:
                 with _within(member.name):
                     if (table := member.table()) is not None:
-                        yield member.name, table, _layout(table, source, file.path, member.name)
+                        yield member.name, *_laid_out(table, source, file.path, member.name)
                         some = True
             except NoTableError as error:
                 skipped.append((member.name, error))
@@ -87,9 +93,10 @@ def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[
         yield starmap(named, chain(first, found))
 
 
-def _layout(table: Table, source: Source, path: str, member: str) -> TableLayout:
+def _laid_out(table: Table, source: Source, path: str, member: str) -> tuple[Table, TableLayout]:
+    table = with_joined_parts(table, source)
     try:
-        return layout_of(table, source, date_in(member) or date_in(path))
+        return table, layout_of(table, source, date_in(member) or date_in(path))
     except InputError as error:
         # Vendors describe a download in JSON files beside it, which have dates and numbers too.
         if (
@@ -101,16 +108,33 @@ def _layout(table: Table, source: Source, path: str, member: str) -> TableLayout
         raise
 
 
+def settled(source: Source, first: SourceFile, files: Sequence[SourceFile]) -> Source:
+    """The source, with one reading for all its `files` if the `first` to be read needs a guess."""
+    own = list(islice(_legible(first, source), _EXAMINED_TABLES))
+    if own and not guesses_of(*own[0], source):
+        return source
+    affordable = _EXAMINED_BYTES * len(files) // sum(file.size + 1 for file in files)
+    step = math.ceil(len(files) / min(_EXAMINED_TABLES, max(2, affordable)))
+    others = (islice(_legible(f, source), _EXAMINED_TABLES) for f in files[::step] if f != first)
+    return settle(source, chain(own, *others))
+
+
 def with_date_order(error: AmbiguousDatesError) -> Source:
     """The source, with the order that its other files settle. Raises the error if none does."""
     for file in find_files(error.source):
-        with reading(file.name), members(file, error.source) as inside:
-            for member in inside:
-                with suppress(InputError):
-                    table = member.table()
-                    if table and (order := layout_of(table, error.source).spelling.date_order):
-                        return error.source.model_copy(update={"date_order": order})
+        for _, layout in _legible(file, error.source):
+            if order := layout.spelling.date_order:
+                return error.source.model_copy(update={"date_order": order})
     raise error
+
+
+def _legible(file: SourceFile, source: Source) -> Iterator[tuple[Table, TableLayout]]:
+    """The tables that can be read on their own. What is wrong with others is said later."""
+    with suppress(InputError), reading(file.name), members(file, source) as inside:
+        for member in inside:
+            with suppress(InputError):
+                if table := member.table():
+                    yield _laid_out(table, source, file.path, member.name)
 
 
 @contextmanager
@@ -130,10 +154,17 @@ def sample_batch(found: FoundTable) -> Batch:
 
 
 def glance(file: SourceFile, source: Source) -> None:
-    """Raise the errors that the first lines of a file show."""
+    """Raise the errors that the first lines of a file show, unless its siblings explain them."""
     try:
         with tables(file, source, Notes()) as found:
             for first in islice(found, 1):
                 stamps_of(sample_batch(first), first.layout)
     except AmbiguousDatesError as error:
         glance(file, with_date_order(error))
+    except InputError:
+        if (
+            isinstance(source, Settled)
+            or (sure := settled(source, file, find_files(source))) is source
+        ):
+            raise
+        glance(file, sure)

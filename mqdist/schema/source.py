@@ -20,6 +20,11 @@ Symbol = Annotated[
 Symbols = Annotated[
     tuple[Symbol, ...], BeforeValidator(lambda one: [one] if isinstance(one, str | int) else one)
 ]
+Cells = Annotated[
+    tuple[Annotated[str, BeforeValidator(str)], ...],
+    BeforeValidator(lambda one: [one] if isinstance(one, str | int | float) else one),
+    Field(min_length=1),
+]
 PriceFormat = Literal["decimal", "32nds", "eighths"]
 
 
@@ -59,6 +64,7 @@ class Source(Section):
     symbols: Annotated[Symbols, Field(min_length=1)] | None = None
     exclude: Symbols = ()
     rename: dict[Symbol, Symbol] = Field(default_factory=dict)
+    where: dict[Column, Cells] = Field(default_factory=dict)
     wide: bool = False
     close_only: bool = False
     # What it means that an overwritten file no longer has a row.
@@ -149,6 +155,7 @@ class SourceKeys(TypedDict, total=False):
     symbols: Sequence[str] | None
     exclude: Sequence[str]
     rename: Mapping[str, str]
+    where: Mapping[Any, Sequence[str | float] | str | float]
     wide: bool
     close_only: bool
     absent_rows: Literal["keep", "remove"]

@@ -101,3 +101,26 @@ def test_nothing_is_overwritten_and_nothing_written_for_a_bad_file(capsys):
     Path("catalog.toml").write_text("mine")
     assert main(["init", str(save(BARS, Path("a.csv")))]) == 2
     assert Path("catalog.toml").read_text() == "mine" and "--force" in capsys.readouterr().err
+
+
+def test_what_stamps_mark_is_never_presented_as_known():
+    starts = make_bars(start="09:30", minutes=90)
+    assert "label" not in init(save(starts, Path("a.csv")), "--timezone", NY)["source"][0]
+    assert '# label = "start"  # CHECK' in Path("catalog.toml").read_text()
+    save(starts.assign(timestamp=starts["timestamp"] + pd.Timedelta(minutes=1)), Path("a.csv"))
+    init("a.csv", "--timezone", NY, "--force")
+    assert '\nlabel = "end"  # CHECK: a guess' in Path("catalog.toml").read_text()
+    assert_bars(ingested(), starts)
+
+
+@pytest.mark.parametrize("name", ["{}/bars.csv", "{}/2024-03-08/bars.csv", "{}/1min/part-0.csv"])
+def test_assets_in_folders_of_their_own(name):
+    files = [save(BARS, Path("data", name.format(asset))) for asset in ("ACME", "BOLT")]
+    assert len(init(*files, "--timezone", NY)["source"]) == 1
+    assert ingested()["asset"].values.tolist() == ["ACME", "BOLT"]
+
+
+def test_stamps_with_a_zone_leave_the_stated_one_to_the_session():
+    epochs = BARS["timestamp"].dt.tz_localize(NY).dt.as_unit("s").astype("int64")
+    catalog = init(save(BARS.assign(timestamp=epochs), Path("a.csv")), "--timezone", NY)
+    assert catalog["session"]["timezone"] == NY and "timezone" not in catalog["source"][0]

@@ -170,3 +170,22 @@ def test_minutes_since_midnight_go_by_their_name(tmp_path):
 def test_serial_numbers_in_a_dated_file_stay_dates(tmp_path):
     serial = (STAMPS - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
     assert_reads(save(BARS.assign(timestamp=serial), tmp_path / "ES_2024-03-14.csv"), BARS)
+
+
+def test_slow_seconds_since_midnight_are_no_serial_days(tmp_path):
+    ticks = as_ticks(BARS[:60]).loc[lambda t: t.index.repeat(3)]
+    seconds = (ticks["timestamp"] - pd.Timestamp("2024-03-08")).dt.total_seconds()
+    table = pd.DataFrame({"t": seconds + 0.0137 + np.arange(720) % 3 / 1e4, "p": ticks["price"]})
+    assert_reads(save(table, tmp_path / "ES_2024-03-08.csv", header=False), BARS[:60])
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Asia/Tokyo"])
+@pytest.mark.parametrize("written", ["aware", "local", "UTC"])
+def test_a_foreign_market_changes_its_clocks_on_other_days(zone, written):
+    bars = make_bars(pd.bdate_range("2024-03-01", "2024-03-22").strftime("%F"), "09:00", 240)
+    stamps = bars["timestamp"].dt.tz_localize(zone)
+    opening = stamps.dt.tz_convert(NY).iloc[-240]
+    window = {"start": f"{opening:%H}:00", "end": f"{opening.hour + 2}:00"}
+    stated = {"aware": None, "local": zone, "UTC": "UTC"}[written]
+    stamps = stamps.dt.tz_convert(stated).dt.tz_localize(None) if stated else stamps
+    assert read(bars.assign(timestamp=stamps), window, timezone=stated)[1] == []

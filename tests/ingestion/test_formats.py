@@ -195,7 +195,7 @@ def test_inspect_prints_an_entry_that_reads_the_file(tmp_path):
         return tomllib.loads(text[text.index("[[source]]") :])["source"][0]
 
     unsure = describe(str(path))
-    assert entry(unsure) == {"files": str(path), "label": "start"}
+    assert entry(unsure) == {"files": str(path)}
     assert unsure.count("REQUIRED") == 2
 
     sure = describe(str(path), timezone=NY, date_order="mdy", label=None)

@@ -79,3 +79,10 @@ def test_a_table_read_without_a_header():
 def test_what_is_no_frame_is_named_with_its_library():
     with pytest.raises(InputError, match=r"from a numpy\.ndarray"):
         read(TABLE.to_numpy())
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_periods_are_stamped_by_their_start(saved, tmp_path):
+    frame = make_bars().set_index("timestamp").to_period("min")
+    frame.to_parquet(path := tmp_path / "ES.parquet")
+    assert_reads(path if saved else frame, make_bars())

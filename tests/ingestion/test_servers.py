@@ -12,8 +12,12 @@ import fsspec
 import pyarrow as pa
 import pytest
 
+from mqdist.ingestion.formats.files import find_files
 from mqdist.jobs.bars import write_bars
 from mqdist.results.bars import open_bars
+from mqdist.schema.errors import InputError
+from mqdist.schema.source import Source
+from mqdist.store import web
 from tests.ingestion.support import HOUR, NY, assert_bars, assert_reads, make_bars
 
 BARS = make_bars()
@@ -144,3 +148,42 @@ def test_a_large_file_in_parts(server, monkeypatch):
     monkeypatch.setattr("mqdist.ingestion.load.files.PART_BYTES", 1500)
     put("YM.csv", TEXT.encode())
     assert_reads(f"{url}/YM.csv", BARS, storage_options=options)
+
+
+@pytest.fixture
+def unwilling(tmp_path, monkeypatch):
+    """A server that answers with the statuses in a list, until none is left."""
+    statuses = []
+
+    class Unwilling(Quiet):
+        def send_head(self):
+            return self.send_error(statuses.pop()) if statuses else super().send_head()
+
+    monkeypatch.setattr(web, "PAUSES", (0, 0, 0))
+    for url, put, _ in http(tmp_path, Unwilling):
+        put("ES.csv", TEXT.encode())
+        yield url, statuses
+
+
+@pytest.mark.parametrize("name", ["ES.csv", "*.csv"])
+@pytest.mark.parametrize("status", [401, 403, 503])
+def test_a_refusal_gives_its_status(unwilling, name, status):
+    url, statuses = unwilling
+    statuses += [status] * 100
+    with pytest.raises(InputError, match=f"{url}.*answers HTTP {status}"):
+        assert_reads(f"{url}/{name}", BARS)
+
+
+def test_passing_failures_are_tried_again(unwilling):
+    url, statuses = unwilling
+    statuses += [500, 502, 503]
+    assert_reads(f"{url}/ES.csv", BARS)
+    with pytest.raises(InputError, match="No file matches"):
+        assert_reads(f"{url}/NQ.csv", BARS)
+
+
+def test_a_download_has_no_total_time_limit(unwilling):
+    [file] = find_files(Source(files=f"{unwilling[0]}/ES.csv"))
+    fs = file.pattern.remote()[0]
+    timeout = fsspec.asyn.sync(fs.loop, fs.set_session).timeout
+    assert (timeout.total, timeout.sock_read) == (None, 300)

@@ -67,7 +67,7 @@ def test_symbols_that_begin_only_far_down_the_file(tmp_path):
 @pytest.mark.parametrize("form", [lambda bars: bars, as_ticks], ids=["bars", "ticks"])
 def test_instruments_that_an_unknown_column_tells_apart_draw_a_warning(form):
     notes = read(form(stacked(symbol="XX", board="AB")))[1]
-    assert any("asset_column = [" in note for note in notes)
+    assert any('asset_column = ["symbol", "board"]' in note for note in notes)
 
 
 @pytest.mark.parametrize(

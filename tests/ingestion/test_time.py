@@ -87,7 +87,11 @@ def test_no_return_spans_a_break_gap_split_or_roll():
 def test_calendar_closes_holidays_and_half_days():
     pytest.importorskip("exchange_calendars")
     bars = make_bars(["2024-07-02", "2024-07-03", "2024-07-04"], minutes=300)
-    found, _ = read(bars, {"calendar": "XNYS"})
+    found, [note] = read(bars, {"calendar": "XNYS"})
+    assert "2024-07-04" in note and "calendar XNYS is closed" in note
+    padded = bars.copy()
+    padded.loc[600:, PRICES] = 5100.0
+    assert read(padded, {"calendar": "XNYS"})[1] == []
     assert found["trading"].sum("minute").values.tolist() == [300, 180]
     assert (found["close"].notnull() == found["trading"]).all()
     with pytest.raises(InputError, match="XNYS"):

@@ -44,11 +44,14 @@ def is_time_of_day(columns: Sample, i: int, source: Source, date: str | None) ->
     if source.epoch_unit:
         return bool(middle * UNITS[source.epoch_unit] <= DAY)
     if 20_000 < middle < 80_000:
-        # Serial numbers have fractions, rise by a few minutes at most, and are not in the future.
+        # Serial numbers have fractions, and lie near the file's date or on the minutes before it.
         day = date and parse_date(split_stamp(date)[0], source.date_order)
-        steps = np.abs(np.diff(numbers))
+        steps, age = np.abs(np.diff(numbers)), (day or np.inf) + EXCEL_1970 - middle
         slow = not steps.any() or np.median(steps[steps > 0]) < 0.05
-        return not (np.any(numbers % 1) and slow and middle < (day or np.inf) + EXCEL_1970 + 366)
+        on_minutes = np.mean(np.abs((numbers * 86400 + 30) % 60 - 30) < 1.5) > 0.9
+        return not (
+            np.any(numbers % 1) and slow and age > -366 and (on_minutes or not 31 < age < np.inf)
+        )
     return bool(middle < DAY and not parse_stamps(pa.array(numbers), Spelling()).valid.any())
 
 

@@ -1,7 +1,11 @@
 """A table's layout: what the source states, and the rest as detected."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from pydantic import Field
 
 from mqdist.ingestion.detect.names import plain
 from mqdist.ingestion.detect.paths import NamedContract
@@ -10,8 +14,8 @@ from mqdist.ingestion.detect.sample import Sample
 from mqdist.ingestion.detect.spelling import sample_times, spelling_of, zone_named
 from mqdist.ingestion.detect.symbol_columns import SymbolColumns, symbol_columns
 from mqdist.ingestion.detect.time_columns import time_columns
-from mqdist.ingestion.detect.unnamed_prices import Fields
-from mqdist.ingestion.formats.table import Table, Wanted
+from mqdist.ingestion.detect.unnamed_prices import Fields, are_bars
+from mqdist.ingestion.formats.table import SAMPLE_ROWS, Table, Wanted
 from mqdist.ingestion.parse.stamps import Spelling
 from mqdist.schema.rows import MINUTE
 from mqdist.schema.source import Source
@@ -29,6 +33,24 @@ class TableLayout:
     zone: str | None  # of naive stamps
     price_format: str | None
     implied_decimals: int
+    where: Mapping[int, Sequence[str]]
+    ticks: bool  # whether rows that are too few to show it are trades, as their siblings' are
+
+
+class Guesses(NamedTuple):
+    """What a table's values suggest and its names do not say. One table alone can mislead."""
+
+    stamp: tuple[int, ...]
+    dated_by_path: bool
+    clock: tuple[int, int]  # `clock_digits` and `clock_unit`
+    prices: tuple[tuple[str, int], ...]  # empty where they are named
+    ticks: bool
+
+
+class Settled(Source):
+    """A source, with the `Guesses` that its tables agree on, by `Sample.shape`."""
+
+    agreed: dict[tuple[str, ...], Any] = Field(exclude=True)
 
 
 @dataclass(frozen=True)
@@ -52,6 +74,7 @@ class FoundTable:
         volume = [layout.volume] if self.has_rivals and layout.volume is not None else []
         prices = [i for fields in layout.prices.values() for i in fields.values()]
         return {
+            **dict.fromkeys(layout.where, "name"),
             **dict.fromkeys(volume, "number"),
             **dict.fromkeys(prices, "text" if layout.price_format == "32nds" else "number"),
             **dict.fromkeys(layout.stamp, "text" if len(layout.stamp) == 1 else "name"),
@@ -62,7 +85,12 @@ class FoundTable:
 def layout_of(table: Table, source: Source, date: str | None = None) -> TableLayout:
     """`date` is that of rows which give only a time of day."""
     columns = Sample(table)
-    stamp, date = time_columns(columns, source, date)
+    agreed = source.agreed.get(columns.shape) if isinstance(source, Settled) else None
+    # A table that contradicts its siblings, by its path or its prices, is another vendor's.
+    if agreed and (date or not agreed.dated_by_path) and are_bars(columns, dict(agreed.prices)):
+        stamp, date = agreed.stamp, date if agreed.dated_by_path else None
+    else:
+        agreed, (stamp, date) = None, time_columns(columns, source, date)
 
     def are_ticks() -> bool:
         times = sample_times(table, stamp, spelling_of(table, stamp, source, ".", date))
@@ -71,12 +99,17 @@ def layout_of(table: Table, source: Source, date: str | None = None) -> TableLay
     given = source.asset_column
     stated = [columns.find(c) for c in (given if isinstance(given, tuple) else [given]) if c]
     free = [i for i in columns.all if i not in stamp and i not in stated]
-    prices = price_columns(columns, free, stamp[-1], source, are_ticks)
+    if agreed and agreed.prices:
+        prices = {"": dict(agreed.prices)}
+    else:
+        prices = price_columns(columns, free, stamp[-1], source, are_ticks)
     priced = sorted(i for fields in prices.values() for i in fields.values())
     free = [i for i in free if i not in priced]
     symbols = symbol_columns(columns, free, stated, prices, source)
     decimal = source.decimal or columns.decimal(priced)
     spelling = spelling_of(table, stamp, source, decimal, date)
+    if agreed:
+        spelling = replace(spelling, clock_digits=agreed.clock[0], clock_unit=agreed.clock[1])
     zone = (not spelling.local and zone_named(columns.cells[stamp[-1]][0])) or source.timezone
     if zone is None and _IN_UTC.search(columns.names[stamp[-1]]):
         zone = "UTC"
@@ -87,9 +120,11 @@ def layout_of(table: Table, source: Source, date: str | None = None) -> TableLay
         )
         decimals = 9 if counted else 0
     volume = None if len(prices) > 1 else _volume_column(columns, free, priced[-1], source)
-    return TableLayout(
-        stamp, prices, symbols, volume, spelling, zone, source.price_format, decimals
-    )
+    where = {columns.find(column): values for column, values in source.where.items()}
+    few = len(columns.cells[0]) < SAMPLE_ROWS and source.bar_seconds is None
+    ticks = bool(agreed and agreed.ticks and few)
+    details = spelling, zone, source.price_format, decimals, where, ticks
+    return TableLayout(stamp, prices, symbols, volume, *details)
 
 
 def _volume_column(columns: Sample, free: list[int], last_price: int, source: Source) -> int | None:

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from mqdist.ingestion.detect.names import NAMES, plain
+from mqdist.ingestion.parse.dates import is_date
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Source
 
@@ -20,10 +21,27 @@ _YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", "(?:0[1-9]|1[0-2])", r"[0-3]\d"
 # A date or a month at either end. Six digits alone are left, as they are tickers in Asia.
 _DATED = (
     rf"[-_. ]+(to[-_ ])?{_YEAR}[-_.]?{_MONTH}([-_.]?{_DAY}([-_T]?\d{{4}}(\d\d)?)?)?$"
+    rf"|[-_ ]+{_YEAR}[-_.]?{_MONTH}[-_.]?{_DAY}(?=[-_ ](?!to|\d{{4,6}}$))"
+    rf"|(^|[-_. ]+)[0-3]\d[-_.][0-3]\d[-_.]{_YEAR}$"
     rf"|^{_YEAR}([-_.]?{_MONTH}[-_.]?{_DAY}|[-_.]{_MONTH})([-_. ]+((trade|quote)s?$)?|$)"
 )
 _YEARS = rf"(?:^|[-_ ]+)(?P<first>{_YEAR})(?:[-_](?P<last>{_YEAR}))?(?=$|[-_ ])"
-_NAMELESS = rf"(sheet|feuil|tabelle|hoja)\d+|part[-.]\d.*|(date|day|month|year)=.*|{_YEAR}|\d\d?|"
+_INTERVAL = (
+    r"\d+[-_ ]?([smhdwT]|(?i:min(ute)?s?|sec(ond)?s?|hours?|days?))|(1|5|15|30|60)[MHDS]"
+    r"|[Mm](1|5|15|30)|[HhDd]1|(?i:(one[-_]?)?minute(ly|s)?|hourly|daily|intraday|eod)"
+)
+_PIECE = re.compile(r"(?i:(page|chunk|batch|shard|part|data|file)[-_. ]?\d+|part[-.]\d.*)")
+# What plainly is no asset: an interval, a date or part of one, a numbered piece, a random name.
+_NAMELESS = re.compile(
+    rf"(?i:date|day|month|year|hour|dt)=.*|(\w+=)?({_INTERVAL})"
+    rf"|({_YEAR}[-_]?)?(?i:[QH][1-4]|W\d\d)|{_YEAR}|\d\d?|1\d{{9}}(\d{{3}})?([-_]\d+)?|\d{{6}}_\d|"
+    rf"|(?i:sheet|feuil|tabelle|hoja)\d+|{_PIECE.pattern}"
+    r"|(.*[-_])?(?i:[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}).*|(?=.*\d)(?=.*[a-f])[\da-f]{8,}([-_.]\w+)*"
+)
+# What a file may be called in each asset's own folder.
+_CONTENT = r"[Bb]ars?|[Dd]ata|(?i:prices|ohlcv?|candles|klines|trades|ticks|quotes|history)"
+_GENERIC = re.compile(rf"(({_INTERVAL})[-_])?({_CONTENT})([-_]({_INTERVAL}))?")
+_PERIODS = ("%Y%m", "%y%m%d", "%m%Y", "%b%Y", "%b%y", "%B%Y", "%Y%b", "%Y%B")
 _MONTH_NAME = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _CODED = re.compile(
     r"(?i)(?<![a-z\d])(?P<root>[a-z\d]+?)[-_ ]?[FGHJKMNQUVXZ](?:20)?\d\d?(?![a-z\d])"
@@ -72,12 +90,15 @@ def contract_in(
     dates = ("-".join(date) for date in re.findall(_A_DATE, name))
     if later := [date for date in dates if first_days() and date > str(first_days()[-1] + 1)]:
         return NamedContract(later[-1], False)
-    return None if undated in asset else NamedContract(undated, False)
+    return None if undated in asset or _PIECE.fullmatch(undated) else NamedContract(undated, False)
 
 
 def date_in(path: str) -> str | None:
     """The last date in a path, unless its name gives a range."""
     pattern = rf"(?<!\d)({_YEAR})[-_./\\]?({_MONTH})[-_./\\]?({_DAY})(?!\d)"
+    path = re.sub(
+        r"year=(\d+)/month=(\d+)/day=(\d+)", lambda m: "{}-{:0>2}-{:0>2}".format(*m.groups()), path
+    )
     dates = re.findall(pattern, path)
     in_name = set(re.findall(pattern, re.split(r"[/\\]", path)[-1]))
     return "-".join(dates[-1]) if dates and len(in_name) < 2 else None
@@ -101,12 +122,34 @@ def asset_in(path: str, source: Source, first_days: FirstDays) -> str:
         begins = (int(str(day + later)[:4]) for day in first_days() for later in (0, 1))
         return "" if any(year in period for year in begins) else years[0]
 
-    for part in reversed(parts):
+    def stem(part: str) -> str:
         name = re.sub(_EXTENSIONS, "", part, flags=re.IGNORECASE)
         name = re.sub(_DATED, "", re.sub(_DATED, "", name))
         if (undated := re.sub(_YEARS, unless_period, name)) != name:
             name = undated.lstrip("-_ ")
-        ticker = part is parts[-1] and re.fullmatch(r"\d{4}", name)
-        if ticker or not re.fullmatch(_NAMELESS, name, re.IGNORECASE):
+        if part is parts[-1] and re.fullmatch(r"\d{4}", name):
+            return name  # a ticker, since it is not the year of the bars
+        return "" if _NAMELESS.fullmatch(name) or _is_period(name, first_days) else name
+
+    stated = re.split(r"[/\\]", re.split(r"[*?[]", source.files)[0])
+    for i in reversed(range(len(parts))):
+        # Directly in the folder that the source states, "bars.csv" has no better name above it.
+        if (name := stem(parts[i])) and not (
+            i
+            and _GENERIC.fullmatch(name)
+            and (parts[i - 1] not in stated or not stem(parts[i - 1]))
+        ):
             return name
     return parts[-1]
+
+
+def _is_period(name: str, first_days: FirstDays) -> bool:
+    """Whether a name is a date, or the month in which the bars begin. 202403 may be a ticker."""
+    if re.fullmatch(r"(\d{1,4}[-_. ]?[A-Za-z]{3}[-_. ]?|(\d{1,4}[-_. ]){2}|\d{6})\d{2,4}", name):
+        return is_date(name)
+    bare = re.sub(r"[-_. ]", "", name).casefold()
+    if not re.fullmatch(rf"\d{{6}}|({_YEAR})?{_MONTH_NAME}[a-z]*\d*", bare):
+        return False
+    forms = [*_PERIODS, *["%b", "%B"] * (name.istitle() or len(name) > 4)]  # MAR is a ticker
+    periods = (format(day.item(), form) for day in first_days() for form in forms)
+    return bare in map(str.casefold, periods)

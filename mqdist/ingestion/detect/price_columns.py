@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from mqdist.ingestion.detect.names import PRICES, price_name
 from mqdist.ingestion.detect.sample import Sample
 from mqdist.ingestion.detect.unnamed_prices import (
@@ -12,6 +14,7 @@ from mqdist.ingestion.detect.unnamed_prices import (
     single_price,
 )
 from mqdist.ingestion.formats.table import SAMPLE_ROWS
+from mqdist.ingestion.parse.numbers import to_prices
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Source
 
@@ -90,8 +93,8 @@ def _detected(
 ) -> dict[str, Fields]:
     groups = _named(columns, numeric)
     named = {field for fields in groups.values() for field in fields}
-    if named == {"close"} and "" in groups and columns.is_void(groups[""]["close"]):
-        groups[""] = _bid(columns, numeric) or groups[""]  # a market without trades
+    if "close" in groups.get("", ()):
+        groups[""] = _moving(columns, numeric, groups[""], decimal)
     if named & {"open", "close"}:
         return _one_quote(groups, columns)
     filled = [i for i in numeric if columns.kind(i) == "number"][:12]
@@ -99,6 +102,24 @@ def _detected(
     if (fields := bar_prices(columns, filled, clock, decimal)) or named:
         return {"": fields}
     return {"": _bid(columns, filled) or single_price(columns, filled, decimal, are_ticks())}
+
+
+def _moving(columns: Sample, numeric: Sequence[int], fields: Fields, decimal: str | None) -> Fields:
+    """A "close" that stands still while another price moves is yesterday's, or was never filled."""
+    close = fields["close"]
+    flat = len(fields) > 1 and len({tuple(columns.cells[i]) for i in fields.values()}) == 1
+    if flat or len(set(columns.cells[close])) > 1:
+        return fields
+    ranked = sorted((rank, i) for i in numeric if (rank := columns.rank(i, "close")) is not None)
+    rivals = [i for i in (*(i for _, i in ranked), *_bid(columns, numeric).values()) if i != close]
+    if not rivals:
+        return fields
+    decimal = decimal or columns.decimal([close, *rivals])
+    batch = next(columns.table.batches(dict.fromkeys([close, *rivals], "text"), decimal, None))
+    moves = {i: np.sum(abs(np.diff(to_prices(c, decimal))) > 0) for i, c in batch.columns.items()}
+    # Yesterday's close does change, once a day.
+    least = 0 if columns.is_void(close) and not moves[close] else 20 * moves[close] + 5
+    return fields | {"close": next((i for i in rivals if moves[i] > least), close)}
 
 
 def _bid(columns: Sample, numeric: Sequence[int]) -> Fields:

@@ -16,6 +16,7 @@ from mqdist.schema.source import Column
 class Sample:
     def __init__(self, table: Table) -> None:
         self.names, self.owners, self.cells = table.header.names, table.header.owners, table.sample
+        self.table = table
         self.all = range(len(self.names))
         self._kinds: dict[int, Kind] = {}
 
@@ -27,6 +28,11 @@ class Sample:
             del kinds["empty"]
             self._kinds[i] = kinds.most_common(1)[0][0] if kinds else "empty"
         return self._kinds[i]
+
+    @property
+    def shape(self) -> tuple[str, ...]:
+        """What the tables of one vendor share."""
+        return *self.names, *map(self.kind, self.all[:50])
 
     def rank(self, i: int, role: str) -> int | None:
         """How unsure it is that the column's name means this role; None if it does not."""
@@ -53,12 +59,11 @@ class Sample:
         return f"Columns found: {', '.join(shown[:20])}{', ...' * (len(shown) > 20)}."
 
     def find(self, column: Column) -> int:
-        if isinstance(column, int):
-            found = [column - 1] if column - 1 in self.all else []
-        else:
-            found = [i for i in self.all if self.names[i] == column] or [
-                i for i in self.all if self.names[i].casefold() == column.strip().casefold()
-            ]
-        if not found:
-            raise InputError(f"there is no column {column!r}. {self.listed()} Correct [[source]].")
-        return found[0]
+        """By name, or by position from 1, which as a key of `where` is text."""
+        positions, folded = [str(i + 1) for i in self.all], [n.casefold() for n in self.names]
+        text = str(column).strip().casefold()
+        named = [(self.names, column), (folded, text)] if isinstance(column, str) else []
+        for labels, label in (*named, (positions, text)):
+            if label in labels:
+                return labels.index(label)
+        raise InputError(f"there is no column {column!r}. {self.listed()} Correct [[source]].")

@@ -12,8 +12,8 @@ _EXAMINED_ROWS = 5_000
 
 def bar_seconds(
     asset: NDArray[np.integer], time: NDArray[np.int64], close: NDArray[np.float64], trades: bool
-) -> tuple[int, float]:
-    """The bars' length, 0 if under a minute, and the share of rows that contradict another.
+) -> int:
+    """The bars' length, 0 if under a minute.
 
     `trades` says that the one price column is named as those of trades are.
     """
@@ -22,7 +22,7 @@ def bar_seconds(
     order = np.s_[:_EXAMINED_ROWS] if ordered else np.lexsort((time, asset))
     asset, time, close = asset[order], time[order], close[order]
     if len(time) < 2:
-        return 60, 0.0
+        return 60
     same_minute = (np.diff(asset) == 0) & (np.diff(time // MINUTE) == 0)
     repeated = same_minute & (np.diff(time) == 0)
     contradicting = float(np.mean(repeated & (close[1:] != close[:-1])))
@@ -30,16 +30,16 @@ def bar_seconds(
     angles = (time % MINUTE * (2 * np.pi / MINUTE)).astype(np.float32)
     scattered = np.hypot(np.cos(angles).mean(), np.sin(angles).mean()) < 0.8
     if scattered or np.mean(same_minute & ~repeated) > 0.1 or (trades and contradicting > 0.1):
-        return 0, 0.0
+        return 0
     steps = np.diff(np.sort((time + 15 * SECOND) // MINUTE)).astype(np.int64)
     steps = steps[steps > 0]
     within_day = steps[steps < DAY_MINUTES - 120]
     if not len(within_day):
-        return 60 * (DAY_MINUTES if len(steps) >= 3 else 1), contradicting
+        return 60 * (DAY_MINUTES if len(steps) >= 3 else 1)
     usual = int(np.bincount(within_day).argmax())
     near = within_day[within_day <= 3 * usual]
     regular = np.sum(near == usual) >= 5 and np.mean(near % usual == 0) >= 0.8
-    return 60 * (usual if regular and np.mean(near == 1) < 0.02 else 1), contradicting
+    return 60 * (usual if regular and np.mean(near == 1) < 0.02 else 1)
 
 
 def check_fit(seconds: int, time: NDArray[np.int64], session: Session) -> None:

@@ -48,6 +48,14 @@ def bar_prices(columns: Sample, numeric: Sequence[int], clock: int, decimal: str
     return {}
 
 
+def are_bars(columns: Sample, fields: Fields) -> bool:
+    """Whether the high and low, if these fields have them, mostly enclose the other prices."""
+    if "high" not in fields:
+        return True
+    four = _values(columns, [fields[name] for name in PRICES], columns.decimal(fields.values()))
+    return bool(np.mean((four[1] < four.max(axis=0)) | (four[2] > four.min(axis=0))) <= 0.5)
+
+
 def single_price(columns: Sample, numeric: Sequence[int], decimal: str, ticks: bool) -> Fields:
     """A lone price, one before its volume, or the first column of ticks that moves as prices do."""
     values = _values(columns, numeric, decimal)
@@ -60,7 +68,8 @@ def single_price(columns: Sample, numeric: Sequence[int], decimal: str, ticks: b
     if not ticks or any(columns.names[i] for i in numeric):
         return {}
     steady = {i: v for i, v in zip(numeric, values, strict=True) if _is_steady(v)}
-    # A whole number that never changes is a lot size or a flag, unless a quote lies next to it.
+    # What never changes is a lot size, a flag or yesterday's close, unless nothing does.
+    steady = {i: v for i, v in steady.items() if np.ptp(v)} or steady
     price = next((v for v in steady.values() if np.any(v % 1) or np.ptp(v)), None)
     near = [i for i, v in steady.items() if price is not None and abs(v[0] / price[0] - 1) < 0.01]
     # Among whole numbers, those of orders drift as a price does.
@@ -118,6 +127,7 @@ def _rising(clocks: Sequence[str]) -> bool:
 
 def _closes_first(first: NDArray[np.float64], last: NDArray[np.float64]) -> bool:
     """Whether `first` clearly holds the closes: a bar opens near where the one before closed."""
-    if len(first) < _TELLING_ROWS:
-        return False
-    return bool(2 * np.median(abs(last[1:] - first[:-1])) < np.median(abs(first[1:] - last[:-1])))
+    # Each step votes by its size, so bounces between bid and ask, and gaps, count for little.
+    first, last = np.log(np.where((first > 0) & (last > 0), [first, last], np.nan))
+    votes = abs(first[1:] - last[:-1]) - abs(last[1:] - first[:-1])
+    return len(first) >= _TELLING_ROWS and bool(np.nansum(votes) > 0.5 * np.nansum(abs(votes)))

@@ -98,6 +98,8 @@ def _plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(column, pa.ChunkedArray):
         return _joined([[_plain(chunk)] for chunk in column.chunks])[0]
     if isinstance(column, pa.ExtensionArray):
+        if column.type.extension_name == "pandas.period":
+            return pa.array(column.to_pandas().dt.start_time)
         return _plain(column.storage)
     if pa.types.is_run_end_encoded(column.type):
         return _plain(pc.run_end_decode(column))

@@ -15,6 +15,7 @@ import xxhash
 from mqdist.schema.errors import InputError, MqdistError
 from mqdist.schema.source import Source
 from mqdist.store.location import Location, redact
+from mqdist.store.web import WebError, client
 
 # What object stores and servers change when a file's content does.
 _VERSION_KEYS = (
@@ -73,9 +74,15 @@ def reading(name: str) -> Iterator[None]:
     except InputError as error:
         error.args = (f"{name}: {error}",)
         raise
-    except (MqdistError, MemoryError):
-        raise
     except Exception as error:
+        # fsspec wraps some of a web server's answers in a FileNotFoundError.
+        if cause := next((e for e in (error, error.__cause__) if isinstance(e, WebError)), None):
+            raise InputError(
+                f"{name}: {redact(str(cause))}. Check the URL, and any login in storage_options; "
+                "if they are right, try again later."
+            ) from None
+        if isinstance(error, MqdistError | MemoryError):
+            raise
         raise InputError(
             f"{name}: cannot be read ({redact(str(error))[:200] or type(error).__name__}). "
             "Check that it is complete and readable, or leave it out of the pattern."
@@ -110,6 +117,8 @@ def _local(pattern: str) -> Iterator[SourceFile]:
 def _remote(pattern: Location) -> Iterator[SourceFile]:
     if pattern.url.startswith(_FTP):  # threads cannot share a connection, and idle ones close
         pattern = replace(pattern, options={"skip_instance_cache": True, **pattern.options})
+    elif pattern.url.startswith(_WEB):
+        pattern = replace(pattern, options={"get_client": client, **pattern.options})
     fs, path = pattern.remote()
     found = fs.glob(path, detail=True)
     if len(found) == 1 and next(iter(found.values()))["type"] == "directory":

@@ -72,7 +72,9 @@ def _is_column(frame: "pd.DataFrame", level: int, name: object) -> bool:
     return values.dtype.kind != "i" or values.min() > 10**8
 
 
-def _from_pandas(values: object) -> pa.Array:
+def _from_pandas(values: Any) -> pa.Array:
+    if hasattr(values, "to_timestamp"):  # periods, which Arrow would store as their numbers
+        values = values.to_timestamp()
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowInvalid, pa.ArrowTypeError):  # values of mixed types

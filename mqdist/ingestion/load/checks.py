@@ -1,7 +1,7 @@
 """Which of the bars just ingested to examine for signs of a mistake, and what to say."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +17,16 @@ from mqdist.store.bars.ledger import Ledger
 _ASSETS, _DAYS = 32, 20
 
 
-def misplaced_assets(bars: BarStore, profiles: Mapping[int, NDArray[np.float32]]) -> list[str]:
+def misplaced_assets(
+    bars: BarStore, profiles: Mapping[int, NDArray[np.float32]], unsure: Collection[str]
+) -> list[str]:
     alike = defaultdict(list)
     for asset, profile in profiles.items():
         # A few rows outside the window say nothing, unless they are all there is.
         telling = profile[0].sum() >= (120 if bars.present[asset].any() else 30) or not len(
             bars.days
         )
-        if telling and (problem := misplaced(profile, bars.session)):
+        if telling and (problem := misplaced(profile, bars.session, bars.assets[asset] in unsure)):
             alike[problem].append(bars.assets[asset])
     return [f"{listed(names)}: {problem}" for problem, names in alike.items()]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -20,7 +20,7 @@ from mqdist.ingestion.load.survey import Match, survey
 from mqdist.ingestion.load.update import Accept, Update, updating
 from mqdist.ingestion.load.versions import Version, enter
 from mqdist.ingestion.notes import Note, Notes
-from mqdist.ingestion.read import with_date_order
+from mqdist.ingestion.read import settled, with_date_order
 from mqdist.schema.errors import InputError
 from mqdist.schema.progress import Progress, silent
 from mqdist.schema.session import Session
@@ -54,6 +54,7 @@ def ingest(
     if old is not None and not news:
         return IngestReport.of(BarStore(store, old), False, 0, Notes())
     with updating(store, session, old, surveyed.ledger) as update:
+        news = _settled(news, surveyed.found.values())
         versions = _versions(update, news, {} if full else update.ledger, client, progress)
         touched = enter(update, surveyed, versions, client, progress)
         if full:
@@ -80,6 +81,15 @@ def ingest_table(
 def _note_unmatched(update: Update, sources: Sequence[Source]) -> None:
     texts = [text for source in sources for text in unmatched(source, update.assets)]
     update.notes.add("symbols that match nothing", map(Note, texts), len(texts))
+
+
+def _settled(news: dict[str, Match], found: Collection[Match]) -> dict[str, Match]:
+    """The news, with one reading for each source's files."""
+    sources = {
+        rank: settled(first.source, first.file, [m.file for m in found if m.rank == rank])
+        for rank, first in {match.rank: match for match in reversed(news.values())}.items()
+    }
+    return {key: replace(match, source=sources[match.rank]) for key, match in news.items()}
 
 
 def _versions(
@@ -141,12 +151,12 @@ def _read(
         results = chain(*run_calls(client, calls, "Reading files", progress))
     except AmbiguousDatesError as error:
         unsure, sure = error.source.model_dump(), with_date_order(error)
-        settled = {
+        dated = {
             k: replace(m, source=sure) for k, m in news.items() if m.source.model_dump() == unsure
         }
-        if not settled:
+        if not dated:
             raise
-        return _read(update, news | settled, resumed, client, progress)
+        return _read(update, news | dated, resumed, client, progress)
     return {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
 
 

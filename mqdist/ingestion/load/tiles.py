@@ -13,7 +13,7 @@ from mqdist.ingestion.checks import day_profile
 from mqdist.ingestion.load.losses import Losses, Mask, as_rows, differences, with_rows
 from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.notes import Note, Notes
-from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minute_bars
+from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minute_bars, moment
 from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS, most_active
 from mqdist.schema.errors import StoreError
 from mqdist.schema.rows import ALL_COLUMNS, DAY, FINE, MINUTE, Rows, stable_order
@@ -223,8 +223,7 @@ def _gather(
 
 def _named(rows: Rows, job: TileJob) -> Iterator[str]:
     for asset, time in zip(rows.asset, rows.time, strict=True):
-        day, clock = np.datetime64(int(time // DAY), "D"), job.session.clock(time % DAY // MINUTE)
-        yield f"{job.assets[asset]} on {day} at {clock}"
+        yield f"{job.assets[asset]} on {moment(time, job.session)}"
 
 
 def _described(findings: Findings, job: TileJob, files: Sequence[str]) -> Notes:
@@ -249,6 +248,13 @@ def _described(findings: Findings, job: TileJob, files: Sequence[str]) -> Notes:
             for bar, line in zip(_named(rows, job), rows.line, strict=True)
         )
         notes.add("rejected bars", texts, len(rows))
+    for rows in findings.closed:
+        text = (
+            f"has bars, but the calendar {job.session.calendar} is closed that day, so all are "
+            "left out. If the market was open, remove calendar from [session]."
+        )
+        texts = (Note(f"{bar} {text}") for bar in _named(rows, job))
+        notes.add("days that the calendar drops", texts, len(rows))
     for early, late in findings.conflicts:
         texts = (
             Note(f"{bar} conflicts with {origin(kept)}, which overrules it.", origin(lost))

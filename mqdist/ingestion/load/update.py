@@ -90,7 +90,7 @@ class Update:
     def commit(self, files_read: int, accept: Accept) -> IngestReport:
         """Check the new bars, save them and report."""
         bars = self._bars()
-        problems = misplaced_assets(bars, self._profiles)
+        problems = misplaced_assets(bars, self._profiles, self.notes.unsure_clocks)
         if not len(bars.days):
             remedy = "Check the files, [session], and any symbols or exclude in [[source]]."
             reasons = [*problems, *self.notes.sentences(), remedy]

@@ -40,6 +40,12 @@ def impossible(rows: Rows, max_jump: float) -> NDArray[np.bool_]:
     return ~(valid & (rows.close > 0))
 
 
+def moment(time: int, session: Session) -> str:
+    """A row's time, for messages."""
+    day, minute = divmod(int(time) // MINUTE, DAY_MINUTES)
+    return f"{np.datetime64(day, 'D')}" + ("" if session.daily else f" at {session.clock(minute)}")
+
+
 def merged(rows: Rows, starts: NDArray[np.intp]) -> tuple[Rows, NDArray[np.bool_]]:
     """One bar for each run of rows, and whether the run lies within one regime."""
     last = rows[np.r_[starts[1:], len(rows)] - 1]
@@ -73,6 +79,7 @@ class Findings:
     outliers: list[Rows] = field(default_factory=list)
     wild: list[Rows] = field(default_factory=list)  # minutes whose trades lie too far apart
     feed_errors: list[tuple[float, Rows]] = field(default_factory=list)  # the price before, bars
+    closed: list[Rows] = field(default_factory=list)  # one bar of each day that the calendar drops
 
 
 class Cleaner:
@@ -179,9 +186,13 @@ class Cleaner:
             rows = replace(rows, open=np.where(linked, previous, rows.open))
 
         inside = (slot >= 0) & (slot < session.bars)
-        if not self.trading.all():
-            inside &= self.trading[cell % days, slot.clip(0, session.bars - 1)]
         stale = (rows.close == previous) & ~(rows.high > rows.low) & (rows.open == previous)
+        if not self.trading.all():
+            # Vendors pad holidays with bars that do not move, and those are no loss.
+            moved = (rows.high > rows.low) | (np.abs(rows.close - previous) > 0)
+            lost = np.flatnonzero(inside & moved & ~self.trading.any(axis=1).take(cell % days))
+            self.findings.closed.append(rows[lost[run_starts(cell[lost])]])
+            inside &= self.trading[cell % days, slot.clip(0, session.bars - 1)]
         self.count("stale", cell[stale & inside])
         chosen = slice(None) if inside.all() else inside
         self.count("bars", cell[chosen])

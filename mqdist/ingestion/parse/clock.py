@@ -56,8 +56,7 @@ class ClockReader:
     ) -> None:
         self.found, self.source, self.session = found, source, session
         self.place, self.notes = place, notes
-        self.seconds = source.bar_seconds
-        self.contradicting = 0.0  # the share of first rows that repeat a stamp with other prices
+        self.seconds = 0 if found.layout.ticks else source.bar_seconds
         self.all_aware = False
         self.all_just_early = False
         # When a date begins on the evening before, in minutes. Zero if dates are the calendar's.
@@ -67,6 +66,14 @@ class ClockReader:
     @property
     def descending(self) -> bool:
         return self._falling > 0
+
+    @property
+    def unsure(self) -> bool:
+        """Whether the stated zone could be the wrong one for half of the year only."""
+        if self.all_aware or (zone := self.found.layout.zone) is None:
+            return False
+        own, session = zones.offsets(zone), zones.offsets(self.session.timezone)
+        return len(own | session) > 1 and (bool(own & session) or zone.startswith("Etc/GMT"))
 
     def placed(self, rows: Rows, aware: NDArray[np.bool_]) -> Rows:
         """Rows that are sorted by instrument, stamped with their start on the session's clock."""
@@ -188,17 +195,7 @@ class ClockReader:
         fields = next(iter(layout.prices.values()))
         trades = len(fields) == 1 and "clos" not in plain(names[fields["close"]])
         bars = rows.where(rows.flags & BETWEEN == 0) if len(rows) >= 10 else rows
-        seconds, self.contradicting = spacing.bar_seconds(
-            bars.instrument, bars.time, bars.close, trades
-        )
-        if self.contradicting > 0.3 and len(rows) >= 10 and not layout.symbols.symbol:
-            raise InputError(
-                f"{self.contradicting:.0%} of its rows repeat a stamp with other prices. If it "
-                "holds several assets, name their column with asset_column in [[source]]; if "
-                'several contracts of one, with columns = { contract = "..." }. If the later '
-                "rows are corrections, add bar_seconds = 60."
-            )
-        return seconds
+        return spacing.bar_seconds(bars.instrument, bars.time, bars.close, trades)
 
 
 def _with_four_prices(rows: Rows) -> Rows:

@@ -12,15 +12,11 @@ from mqdist.ingestion.detect.names import plain
 from mqdist.ingestion.parse import zones
 from mqdist.ingestion.parse.clock import ClockReader
 from mqdist.ingestion.parse.stamps import stamps_in
-from mqdist.schema.rows import DAY, JUNK, MINUTE, REJECTED, Rows, run_starts
+from mqdist.schema.rows import DAY, MINUTE, Rows
 from mqdist.schema.source import Source
 
 _EXAMINED_ROWS = 5_000
 _TRADING_DATES = ("tradingday", "tradingdate", "tradedate", "tradeday", "交易日")
-_APART = (
-    "If they belong to different instruments, list the columns that tell them apart, such as "
-    'asset_column = ["symbol", "exchange"] in [[source]].'
-)
 
 
 def doubts_about(
@@ -48,12 +44,9 @@ def doubts_about(
             '110.315 means 110 and 31.5 32nds, add price_format = "32nds" to [[source]], and '
             'otherwise price_format = "decimal".'
         )
-    if clock.contradicting > 0.3 and len(rows) >= 10:
-        share = f"{clock.contradicting:.0%}"
-        doubts.append(f"{share} of its rows repeat a symbol and stamp with other prices. {_APART}")
-    if clock.seconds is not None and clock.seconds < 60:
-        return [*doubts, *_about_trades(rows, names)]
-    return [*doubts, *_about_bars(rows, clock.descending)]
+    if (clock.seconds or 0) >= 60:
+        doubts += _about_bars(rows, clock.descending)
+    return doubts
 
 
 def _look_like_32nds(closes: NDArray[np.float64]) -> bool:
@@ -137,29 +130,3 @@ def _about_bars(rows: Rows, descending: bool) -> Iterator[str]:
             f"{'positive' if up > down else 'negative'}, as if open and close were a bid and an "
             "ask. Use bars of trades or midpoints, or add close_only = true to [[source]]."
         )
-
-
-def _about_trades(rows: Rows, names: Sequence[str]) -> Iterator[str]:
-    """Two instruments under one name make the price leap to and fro between their levels."""
-    instrument = rows.instrument
-    starts = run_starts(instrument)
-    for start, stop in list(zip(starts, [*starts[1:], len(rows)], strict=True))[:20]:
-        own = rows[start:stop]
-        order = np.argsort(own.time, kind="stable")[:_EXAMINED_ROWS]
-        order = order[own.flags[order] & (JUNK | REJECTED) == 0]
-        steps = np.abs(np.diff(np.log(own.close[order])))
-        if np.count_nonzero(steps) < 20:
-            continue
-        # What one instrument moves in a minute, whichever of the two that is.
-        minutes = run_starts(own.time[order] // MINUTE)
-        tops = np.maximum.reduceat(own.close[order], minutes)
-        spans = np.log(tops / np.minimum.reduceat(own.close[order], minutes))
-        drift = np.abs(np.diff(np.log(tops)))
-        if len(drift) >= 5 and np.any(drift):
-            usual = np.quantile(drift[drift > 0], 0.25)
-            if np.median(spans) > max(0.003, 20 * usual) and np.mean(steps > 10 * usual) > 0.05:
-                yield (
-                    f"the trades of {names[own.asset[0]]} leap to and fro between prices "
-                    f"{np.expm1(np.median(spans)):.1%} apart. {_APART}"
-                )
-                return

@@ -11,10 +11,11 @@ from mqdist.ingestion.detect.layout import TableLayout
 from mqdist.ingestion.detect.names import PRICES
 from mqdist.ingestion.formats.table import Batch
 from mqdist.ingestion.notes import Note, Notes
-from mqdist.ingestion.parse.cleaning import impossible
+from mqdist.ingestion.parse.cleaning import impossible, moment
+from mqdist.ingestion.parse.prints import off_market
 from mqdist.ingestion.parse.stamps import distinct
 from mqdist.schema.errors import InputError
-from mqdist.schema.rows import DAY, JUNK, MINUTE, REJECTED, Rows, run_starts, stable_order
+from mqdist.schema.rows import JUNK, REJECTED, Rows, run_starts, stable_order
 from mqdist.schema.session import Session
 
 _JUNK_REMEDIES = {
@@ -111,6 +112,14 @@ class Screen:
         self.notes.add("rejected bars", map(note, range(len(rejected))), len(rejected))
         return rows
 
+    def flag_off_market(self, rows: Rows, names: Sequence[str]) -> None:
+        far = off_market(rows)
+        rows.flags[far] |= REJECTED
+        text = "the trade of {} at {:.10g} is far from those around it; left out."
+        texts = (text.format(self._named(rows, i, names), rows.close[i]) for i in far)
+        notes = (Note(t, self.place, int(n)) for t, n in zip(texts, rows.line[far], strict=True))
+        self.notes.add("off-market prints", notes, len(far))
+
     def refuse_if_mostly_bad(self) -> None:
         if (bad := self._bad.total()) > max(self._valid, 10 * bool(self._valid)):
             raise InputError(
@@ -147,15 +156,16 @@ class Screen:
         ]
         return np.argmax(tests, axis=0)
 
+    def _named(self, rows: Rows, i: int, names: Sequence[str]) -> str:
+        return f"{names[rows.asset[i]]} on {moment(rows.time[i], self.session)}"
+
     def _described(self, rows: Rows, i: int, names: Sequence[str]) -> str:
-        day = np.datetime64(int(rows.time[i] // DAY), "D")
-        clock = self.session.clock(rows.time[i] % DAY // MINUTE)
         prices = ", ".join(
             f"{name} {'unreadable' if p[i] == -np.inf else format(p[i], '.10g')}"
             for name, p in zip(PRICES, rows.prices, strict=True)
             if name == "close" or not np.isnan(p[i])
         )
-        return f"{names[rows.asset[i]]} on {day} at {clock} has impossible prices ({prices})"
+        return f"{self._named(rows, i, names)} has impossible prices ({prices})"
 
 
 def with_junk(rows: Rows, lines: NDArray[np.int64]) -> Rows:

@@ -40,6 +40,8 @@ _WITHOUT_COLONS = (
     rf"(?P<clock>\d\d?[.h:]?\d\d(?:[.:]?\d\d(?:[. ]?\d+)?)?{_SUFFIX})(?P<rest>)$"
 )
 _ISO = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?)")
+# The days that begin a timespan: 0D10:00:00, 0 days 10:00:00, or 0.10:00:00 as .NET has it.
+_SPAN = r"^(?P<days>\d)(?:D| days?,? \+?|\.)(?P<clock>\d\d?:\d\d)"
 _SPLITTERS = (_WITH_COLONS, _WITHOUT_COLONS)
 
 
@@ -68,6 +70,8 @@ def split_stamp(cell: str) -> tuple[str, str]:
     """A cell's date and its time of day. Either may be empty."""
     if iso := _ISO.fullmatch(cell):
         return iso[1], iso[2]
+    if span := re.match(_SPAN, cell):
+        return "", cell[span.start("clock") :]
     for pattern in _SPLITTERS if len(cell) < 80 else ():
         if match := re.match(pattern, cell):
             return " ".join(filter(None, match.group("date", "rest"))), match["clock"]
@@ -240,7 +244,8 @@ def _from_clocks(text: pa.Array, spelling: Spelling) -> Stamps:
         text = pc.if_else(pc.utf8_is_digit(text), padded, text)
     # A spreadsheet may put a dummy date before the time.
     text = pc.replace_substring_regex(text, r"^\d+[-/.]\d+[-/.]\d+[ T]+(\d\d?:)", r"\1")
-    match = pc.extract_regex(text, CLOCK)
+    days = pc.extract_regex(text, _SPAN).flatten()[0].cast(pa.int64()).fill_null(0).to_numpy()
+    match = pc.extract_regex(pc.replace_substring_regex(text, _SPAN, r"\2"), CLOCK)
     parts = {
         f.name: part.fill_null("") for f, part in zip(match.type, match.flatten(), strict=True)
     }
@@ -258,4 +263,4 @@ def _from_clocks(text: pa.Array, spelling: Spelling) -> Stamps:
     valid = ~among("h", "") & (minute < 60) & (second < 61) & (time <= DAY)
     offset = (number("oh") * 60 + number("om")) * np.where(among("sign", "-"), -MINUTE, MINUTE)
     aware = ~(among("utc", "") & among("sign", ""))
-    return Stamps(time if spelling.local else time - offset, aware, valid)
+    return Stamps(time + days * DAY - (0 if spelling.local else offset), aware, valid)

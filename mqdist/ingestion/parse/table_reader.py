@@ -1,6 +1,6 @@
 """From a table's batches to rows on the session's clock, with the bad ones flagged."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from mqdist.ingestion.formats.table import Batch
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.clock import ClockReader, stamps_of
 from mqdist.ingestion.parse.doubts import doubts_about
+from mqdist.ingestion.parse.kinds import mixture, selected, unselected
 from mqdist.ingestion.parse.numbers import to_floats, to_prices
 from mqdist.ingestion.parse.screening import Screen, with_junk
 from mqdist.ingestion.parse.symbols import PASSED_OVER, SymbolReader
@@ -30,7 +31,7 @@ class TableReader:
         self.notes = Notes()
         self.lines = 0
         self.ending = 0  # the flaws of the last line so far
-        self.passed_over = 0  # rows of symbols that the source does not take
+        self.passed_over = 0  # rows that the source does not take
         self._symbols = SymbolReader(found, source, place, self.notes)
         self._clock = ClockReader(found, source, session, place, self.notes)
         self._screen = Screen(found.layout, session, place, self.notes)
@@ -47,17 +48,39 @@ class TableReader:
 
     def read(self, span: tuple[int, int] | None = None) -> Iterator[tuple[list[str], Rows]]:
         """Batches of rows, sorted by asset, each with the names of its assets."""
-        found, examined = self.found, bool(span and span[0])
-        for batch in found.table.batches(found.wanted, found.layout.spelling.decimal, span):
-            self.lines = batch.last_line
+        found, first, taken = self.found, True, False
+        for whole in found.table.batches(found.wanted, found.layout.spelling.decimal, span):
+            batch = selected(whole, found.layout.where)
+            self.lines, taken = batch.last_line, taken or len(batch.lines) > 0
+            self.passed_over += len(whole.lines) - len(batch.lines)
             names, rows = self._rows(batch)
             if len(rows):
-                if not examined:
-                    doubts = doubts_about(found, self.source, names, rows, self._clock)
-                    self.notes.add("doubts", (Note(d, self.place) for d in doubts), len(doubts))
-                    examined = True
+                if first and not (span and span[0]):
+                    self._note("doubts", doubts_about(found, self.source, names, rows, self._clock))
+                self._check_kinds(span, names, rows, first)
+                self._screen.flag_off_market(rows, names)
+                self.notes.unsure_clocks.update(names if self._clock.unsure else ())
+                first = False
                 yield names, spacing.thinned(rows, self._clock.descending)
+        if found.layout.where and self.passed_over and not taken and span is None:
+            self._note("files without chosen rows", [unselected(whole, found)])
         self._screen.refuse_if_mostly_bad()
+
+    def _note(self, kind: str, texts: Sequence[str]) -> None:
+        self.notes.add(kind, (Note(text, self.place) for text in texts), len(texts))
+
+    def _check_kinds(
+        self, span: tuple[int, int] | None, names: list[str], rows: Rows, first: bool
+    ) -> None:
+        layout, fine = self.found.layout, (self.seconds or 0) < 60
+        trades = fine and all(len(fields) == 1 for fields in layout.prices.values())
+        # Bars can disagree only where stamps repeat. Trades that come in order are judged once.
+        step = np.diff(rows.time)[np.diff(rows.instrument) == 0] * (-1) ** self._clock.descending
+        due = first or (step < 0).any() if trades else (step <= 0).any()
+        if due and not self.notes.counts["mixed rows"]:
+            strict = not (layout.symbols.symbol or self.source.bar_seconds or fine > trades)
+            if text := mixture(self.found, span, names, rows, trades, strict):
+                self._note("mixed rows", [text])
 
     def _rows(self, batch: Batch) -> tuple[list[str], Rows]:
         count, groups = len(batch.lines), len(self.found.layout.prices)

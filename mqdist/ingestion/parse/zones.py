@@ -54,6 +54,11 @@ def _by_period(starts: Times, times: Times, *values: Times) -> list[Times]:
     return [value[period] for value in values]
 
 
+def offsets(zone: str) -> set[int]:
+    """The zone's offsets from UTC in a recent year."""
+    return {offset for _, offset in _year(zone, 2024)}
+
+
 def to_wall(utc: Times, zone: str) -> tuple[Times, NDArray[np.bool_]]:
     """The offsets to add, and which instants lie in the second pass of a repeated hour."""
     at, before, after = _changes(zone, utc)
