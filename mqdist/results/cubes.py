@@ -64,7 +64,7 @@ class Placing:
         scale = self.scale[equations]
 
         def read(name: str, v: Variable, own: bool) -> tuple[Cells, Array]:
-            at = equation, 0 * member if own else member
+            at = equation, member * (v.per_source and not own)
             values = found[name][at if v.per_source else equation]
             factor = fitted * scale[equation, 0] ** v.units[0] * scale[at] ** v.units[1]
             if v.dtype.startswith("float") and (factor != 1).any():

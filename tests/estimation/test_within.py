@@ -166,3 +166,12 @@ def test_real_sources_from_other_days_are_no_links(files, shifts, window):
     rows = placebo_rows(nse_bars(files), shifts, window=window)
     assert ((rows["within_q"] <= 0.05).groupby(rows["kind"]).mean() <= 0.1).all()
     assert (rows.query("kind == 'hawkes'")["q"] <= 0.05).mean() > 0.3
+
+
+def test_own_effects_do_not_depend_on_the_units_of_the_source():
+    series = level_sample(0, 40, 0.3)
+    plain, scaled = (
+        mqdist.fit(series * xr.DataArray([s, 1], dims="asset"), lags=5) for s in (1, 10)
+    )
+    for name in ("phi_self_within_sum", "zumbach_self_within_strength", "leverage_self_within_sum"):
+        np.testing.assert_allclose(scaled[name][1, 0], plain[name][1, 0], rtol=1e-3)
