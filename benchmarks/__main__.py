@@ -15,6 +15,7 @@ SECTIONS = (
     "accuracy",
     "links",
     "forecasts",
+    "day_ends",
     "small_job",
     "ingest",
     "events",

@@ -90,8 +90,8 @@ def prepare(
     if layout.in_market:
         bars = with_market(bars, fields, names_of(bars), layout.in_market)
     pipeline = Pipeline(settings, layout.parent_rows, bars.sizes["minute"], bar_minutes)
-    prices, rows = [bars[name].data for name in fields], [layout.index[f] for f in layout.factors]
-    both, days = prepared(prices, trading_of(bars), calendar_of(bars)[1], pipeline, rows)
+    prices = [bars[name].data for name in fields]
+    both, days = prepared(prices, trading_of(bars), calendar_of(bars)[1], pipeline, layout)
     if not any(bars[name].chunks for name in fields):
         both, days = dask.compute(both, days, scheduler="threads")
         _warn_of_lost_bars(layout.assets, days[0], days[1], settings.min_coverage)

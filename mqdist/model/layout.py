@@ -75,6 +75,11 @@ class Layout:
         return column
 
     @cached_property
+    def stocks(self) -> Array:
+        """Which assets are no source, and so are pooled. Only the factor layout has any."""
+        return self.column < 0
+
+    @cached_property
     def factors(self) -> list[str]:
         """The series that are taken out of others, sectors' indices too."""
         return [self.assets[a] for a in self.sources] if any(self.parents) else []

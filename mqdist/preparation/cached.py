@@ -11,7 +11,7 @@ import numpy as np
 
 from mqdist.model.windows import days_with_a_window
 from mqdist.preparation.pipeline import Normalised, Pipeline, Seasonality, usable_days
-from mqdist.preparation.steps.constants import Constants
+from mqdist.preparation.steps.constants import SUMS, Constants
 from mqdist.preparation.steps.factors import Exposure, regress
 from mqdist.preparation.steps.returns import Raw
 from mqdist.preparation.stored_bars import Bars
@@ -59,10 +59,10 @@ class Entry(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    constants: Constants
+    sums: Array  # for `Constants.fit`
     loading: Array
     beta: Array
-    refitted: Array
+    kept: Array  # (asset,): whether the loadings are the frozen ones
     tally: Array
     blocks: dict[int, Entry]  # those with fitted days
     used: set[str]
@@ -91,11 +91,7 @@ class Group:
             beta = np.where(keep[:, None], frozen.beta, beta)
 
         sums, tally, entries = self._normalise(inputs, loading)
-        constants = Constants.fit(sums, self.pipeline.settings)
-        if frozen:
-            keep &= constants.drift(frozen.constants) <= self.drift
-            constants = frozen.constants.where(keep, constants)
-        return Prepared(constants, loading, beta, ~keep, tally, entries, self.used)
+        return Prepared(sums, loading, beta, keep, tally, entries, self.used)
 
     def _inputs(self, block: BarBlock) -> list[str]:
         """What each asset's raw returns in the block depend on."""
@@ -152,7 +148,7 @@ class Group:
         """
         pipeline, count = self.pipeline, len(self.pipeline.parents)
         numbers, blocks = list(self.blocks), list(self.blocks.values())
-        sums, tally = np.zeros((count, 6, pipeline.minutes)), np.zeros((count, 5))
+        sums, tally = np.zeros((count, SUMS, pipeline.minutes)), np.zeros((count, 5))
         # How many usable days each asset had before each block.
         before = np.zeros((len(blocks) + 1, count))
         state, taken_in, entries = pipeline.start(), range(0), {}

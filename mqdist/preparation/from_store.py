@@ -57,7 +57,12 @@ def prepare_store(
         calls.append(partial(Group.prepare, job))
     groups = list(run_calls(client, calls, "preparation", progress))
     fitted_days = {n: day[chosen] for n, (day, _, chosen) in calendar.items() if chosen.any()}
-    series = StoredSeries(groups, fitted_days, cache, layout, settings)
+    sums, kept = (np.concatenate([getattr(g, name) for g in groups]) for name in ("sums", "kept"))
+    constants = Constants.fit(sums, settings, layout.stocks, session.bar_minutes)
+    if frozen:
+        kept &= constants.drift(frozen.constants) <= drift
+        constants = frozen.constants.where(kept, constants)
+    series = StoredSeries(groups, constants, ~kept, fitted_days, cache, layout, settings)
     series.used |= market_keys
     return series
 
@@ -80,6 +85,8 @@ class StoredSeries:
     def __init__(
         self,
         groups: list[Prepared],
+        constants: Constants,
+        refitted: Array,
         days: dict[int, Array],
         cache: Cache,
         layout: Layout,
@@ -87,10 +94,10 @@ class StoredSeries:
     ) -> None:
         self._groups, self._days, self.cache, self.blocks = groups, days, cache, list(days)
         self._place = [(g, row) for g, one in enumerate(groups) for row in range(len(one.tally))]
-        self.constants = Constants.stack([group.constants for group in groups])
-        self.loading, self.beta, self.refitted, tally = (
+        self.constants, self.refitted = constants, refitted
+        self.loading, self.beta, tally = (
             np.concatenate([getattr(group, name) for group in groups])
-            for name in ("loading", "beta", "refitted", "tally")
+            for name in ("loading", "beta", "tally")
         )
         self.scale, self.flat_minutes = np.ones(len(tally)), tally[:, cached.FLAT].astype(np.int64)
         self.minutes = self.constants.profile.shape[1]

@@ -12,6 +12,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
+from mqdist.model.layout import Layout
 from mqdist.preparation.given import in_tiles
 from mqdist.preparation.pipeline import Normalised, Pipeline, Seasonality
 from mqdist.preparation.steps.constants import Constants
@@ -23,13 +24,15 @@ STAGES = ("factors", "products", "loading", "step", "state", "normalise", "sums"
 
 
 def prepared(
-    prices: Sequence[Any], trading: Array, block_of_day: Array, whole: Pipeline, factors: list[int]
+    prices: Sequence[Any], trading: Array, block_of_day: Array, whole: Pipeline, layout: Layout
 ) -> tuple[Any, Any]:
     """From the cubes of `whole.fields`: r and the variance, and each day's coverage and flat bars.
 
     Each block needs the days before it, so a group's blocks form a chain. They are finished once
-    the whole chain has given the constants. `factors` are the rows that `whole.parents` counts.
+    the whole chain has given the constants, which in the factor layout takes the chains of all
+    groups.
     """
+    factors, pool = [layout.index[name] for name in layout.factors], layout.stocks
     cubes = [in_tiles(cube, block_of_day) for cube in prices]
     shared = [cube[factors].rechunk({0: -1}) for cube in cubes] if factors else []
     groups, blocks, _ = cubes[0].chunks
@@ -43,8 +46,10 @@ def prepared(
     hours, graph = np.split(trading, np.cumsum(blocks)[:-1]), dict[Any, Any]()
     for b, trades in enumerate(hours):
         graph[common, b] = (partial(_factors, whole, trades), *[(c.name, 0, b, 0) for c in shared])
-    for g, parents in enumerate(np.split(whole.parents, np.cumsum(groups)[:-1])):
-        pipeline = replace(whole, parents=parents)
+    totals = [(sums, g, len(blocks) - 1) for g in range(len(groups))]
+    graph[fitted, "all"] = (partial(_constants, whole, pool), *totals)
+    for g, rows in enumerate(np.split(np.arange(len(pool)), np.cumsum(groups)[:-1])):
+        pipeline = replace(whole, parents=whole.parents[rows])
         graph[state, g, -1] = (pipeline.start,)
         for b, trades in enumerate(hours):
             bars = [(common, b), *((cube.name, g, b, 0) for cube in cubes)]
@@ -61,10 +66,10 @@ def prepared(
             )
             graph[result, 0, g, b, 0] = (_finish, (fitted, g), (block, g, b))
         graph[loading, g] = (_loading, *[(products, g, b) for b in range(len(blocks)) if factors])
-        graph[fitted, g] = (
-            partial(Constants.fit, settings=whole.settings),
-            (sums, g, len(blocks) - 1),
-        )
+        if pool.any():
+            graph[fitted, g] = (partial(Constants.take, assets=rows), (fitted, "all"))
+        else:
+            graph[fitted, g] = (partial(_constants, whole, pool[rows]), totals[g])
 
     def array(name: str, *chunks: Any) -> Any:
         layers = HighLevelGraph.from_collections(name, graph, [*cubes, *shared])
@@ -104,6 +109,10 @@ def _step(
 
 def _add(pipeline: Pipeline, sums: Array, block: Normalised) -> Array:
     return sums + pipeline.sums(block)
+
+
+def _constants(pipeline: Pipeline, pool: Array, *sums: Array) -> Constants:
+    return Constants.fit(np.concatenate(sums), pipeline.settings, pool, pipeline.bar_minutes)
 
 
 def _finish(constants: Constants, block: Normalised) -> Array:

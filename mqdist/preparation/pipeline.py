@@ -40,12 +40,16 @@ class Normalised(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """For a group of assets. `parents` is as in `steps.factors`, and may have no columns."""
+    """For a group of assets. `parents` is as in `steps.factors`, and may have no columns.
+
+    With `least_days`, a smooth seasonality starts after so many usable days, not after `window`.
+    """
 
     settings: Preparation
     parents: Array
     minutes: int
     bar_minutes: int = 1
+    least_days: int | None = None
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -68,7 +72,8 @@ class Pipeline:
     def start(self) -> Seasonality:
         """The state before the first day."""
         if self.settings.seasonality == "smooth":
-            return Smooth(len(self.parents), self.minutes, self.settings, self.bar_minutes)
+            days = min(self.least_days or self.settings.window, self.settings.window)
+            return Smooth(len(self.parents), self.minutes, self.settings, self.bar_minutes, days)
         return Rolling(len(self.parents), self.minutes, self.settings)
 
     def expected(self, state: Seasonality, raw: Raw) -> tuple[Array, Array | None]:

@@ -14,6 +14,7 @@ from mqdist.schema.settings import (
     Form,
     Martingalise,
     Seasonality,
+    Shape,
     Solve,
     Variance,
 )
@@ -30,6 +31,7 @@ class PreparationOptions(TypedDict, total=False):
     include_today: bool | None
     variance: Variance | None
     seasonality: Seasonality | None
+    shape: Shape | None
 
 
 class ModelOptions(TypedDict, total=False):

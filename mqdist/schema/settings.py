@@ -16,13 +16,14 @@ TERM_NAMES = (*TERMS, "cross_trend")
 MAX_LAGS = 400
 # As a factor: the equal-weighted mean return of the model's other assets.
 MARKET = "(market)"
-# What release 0.1.0 did, which had none of these keys.
-IN_FIRST_RELEASE = {"seasonality": "paper", "flat": "keep", "cap": "inf"}
+# What release 0.1.0 did, which had none of these keys. So did every release before a key came.
+IN_FIRST_RELEASE = {"seasonality": "paper", "flat": "keep", "cap": "inf", "shape": "blurred"}
 
 Martingalise = Literal["own", "pair", "none"]
 Flat = Literal["missing", "keep"]
 Variance = Literal["range", "squared"]
 Seasonality = Literal["smooth", "paper"]
+Shape = Literal["sharp", "blurred"]
 Solve = Literal["steps", "joint"]
 Distribution = Literal["student", "poisson"]
 Form = Literal["basis", "exponential", "power_law"]
@@ -34,10 +35,11 @@ class Preparation(Section):
     min_coverage: float = Field(default=0.8, gt=0, le=1)
     martingalise: Martingalise = "own"
     flat: Flat = "missing"
-    # Left out, these three follow the model: see `for_model`.
+    # Left out, these four follow the model: see `for_model`.
     include_today: bool | None = None
     variance: Variance | None = None
     seasonality: Seasonality | None = None
+    shape: Shape | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -52,6 +54,8 @@ class Preparation(Section):
             "variance": "squared" if model.layout == "factor" else "range",
             "seasonality": "paper" if paper or self.include_today else "smooth",
         }
+        smooth = (self.seasonality or defaults["seasonality"]) == "smooth"
+        defaults["shape"] = "sharp" if smooth else "blurred"
         return self.model_copy(
             update={k: v for k, v in defaults.items() if getattr(self, k) is None}
         )
@@ -174,10 +178,10 @@ def identity(*sections: Section) -> list[dict[str, Any]]:
 
     A key is left out at the value that it had before it existed, or else at its default.
     """
-    found = []
+    found, moving = [], set(IN_FIRST_RELEASE) - {"flat"}
     for section in sections:
         keys = section.model_dump(mode="json", exclude_defaults=True)
-        for key, value in section.model_dump(mode="json", include={"seasonality", "cap"}).items():
+        for key, value in section.model_dump(mode="json", include=moving).items():
             keys.pop(key, None)
             keys |= {} if value == IN_FIRST_RELEASE[key] else {key: value}
         found.append(keys)

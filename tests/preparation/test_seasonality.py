@@ -99,3 +99,47 @@ def test_a_correction_reaches_as_far_as_the_shape_remembers(tmp_path, client):
     assert_same(
         mqdist.calibrate(path, client=client), mqdist.calibrate(path, client=client, full=True)
     )
+
+
+@pytest.mark.parametrize(("minutes", "bar_minutes"), [(390, 1), (78, 5)])
+def test_the_ends_of_the_day_and_of_a_break_are_not_smoothed_away(minutes, bar_minutes):
+    shape, lunch = np.ones(minutes), slice(minutes // 2 - 6, minutes // 2)
+    ends = [0, 1, lunch.start - 1, lunch.stop, minutes - 2, minutes - 1]
+    shape[ends], shape[lunch] = [30 / bar_minutes, 3, 1.6, 5, 1, 2], np.nan
+    squares = shape * np.random.default_rng(0).standard_t(6, (40, 150, minutes)) ** 2 / 1.5
+
+    def ratio(kind):
+        settings = Preparation(variance="squared", window=30, shape=kind).for_model(Model())
+        state = Pipeline(settings, np.empty((40, 0), int), minutes, bar_minutes).start()
+        found = shape / state.expected(squares.astype(np.float32), None)[0][:, -1]
+        return found.mean(0)[ends] / np.nanmean(found)
+
+    np.testing.assert_allclose(ratio("sharp"), 1, atol=0.15)
+    assert ratio("blurred").max() > 1.25
+
+
+def test_a_detail_too_faint_for_one_stock_is_pooled_in_the_factor_layout_alone():
+    r = 1e-4 * np.random.default_rng(0).standard_normal((40, 130, 60))
+    r[..., 37] *= np.sqrt(1.35)
+    bars = bars_with(xr.DataArray(r, {"asset": [f"S{n}" for n in range(40)]}, DIMS))
+    pooled, alone = (mqdist.prepare(bars, window=30, factors=f)["r"] for f in ("S0", None))
+    assert (pooled[1:, :, 37] ** 2).mean() == pytest.approx(1, abs=0.07)
+    assert (alone[1:, :, 37] ** 2).mean() > 1.2
+    assert alone[:2].identical(mqdist.prepare(bars.isel(asset=[0, 1]), window=30)["r"])
+
+
+def test_returns_keep_their_own_shape_where_ranges_are_wider():
+    bars = simulated_bars(1, days=400)
+    bars["high"][..., -1] *= 1.0005
+    r = mqdist.prepare(bars, window=30)["r"]
+    blurred = mqdist.prepare(bars, window=30, shape="blurred")["r"]
+    assert (r[..., -1] ** 2).mean() == pytest.approx(1, abs=0.15)
+    assert (blurred[..., -1] ** 2).mean() < 0.8
+
+
+def test_a_listing_can_start_before_its_window_is_full():
+    squares = np.repeat(np.arange(1.0, 16, dtype=np.float32)[None, :, None], 60, 2)
+    settings = Preparation(variance="squared", window=10).for_model(Model())
+    state = Pipeline(settings, np.empty((1, 0), int), 60, least_days=3).start()
+    found = state.expected(squares, None)[0][0, :, 0]
+    np.testing.assert_allclose(found[[2, 3, 9, 11]], [np.nan, 2, 5, 6.5], rtol=1e-5)

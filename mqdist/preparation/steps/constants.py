@@ -1,29 +1,30 @@
 """The whole-sample steps: the second normalisation, martingalisation and the final scale."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mqdist.model.compiled import compiled
+from mqdist.preparation.steps.profile import POOL_CAP, remaining_shape
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Preparation
 
 # A stuck feed can bounce between two prices. Its martingalised returns must keep some variance.
 MOST_AUTOCORRELATION = 0.99
+SUMS = 7
 
 
 @compiled
 def minute_sums(r: Array, variance: Array | None) -> Array:
-    """(asset, 6, minute), over the days of (asset, day, minute).
+    """(asset, SUMS, minute), over the days of (asset, day, minute).
 
-    The six are n, Σr, Σr², Σσ², and the n and the Σ of r(t)·r(t−1).
+    They are n, Σr, Σr², Σσ², the n and the Σ of r(t)·r(t−1), and Σ of r² cut to POOL_CAP.
     """
-    sums = np.zeros((len(r), 6, r.shape[2]))
+    sums = np.zeros((len(r), SUMS, r.shape[2]))
     zero = np.float32(0)
     for a in range(len(r)):
         count, first, second, observed = sums[a, 0], sums[a, 1], sums[a, 2], sums[a, 3]
-        pairs, lagged = sums[a, 4, 1:], sums[a, 5, 1:]
+        pairs, lagged, capped = sums[a, 4, 1:], sums[a, 5, 1:], sums[a, 6]
         for day in range(r.shape[1]):
             x, later = r[a, day], r[a, day, 1:]
             for t in range(len(x)):
@@ -31,6 +32,7 @@ def minute_sums(r: Array, variance: Array | None) -> Array:
                 count[t] += x[t] == x[t]
                 first[t] += value
                 second[t] += value * value
+                capped[t] += min(value * value, POOL_CAP)
             for t in range(len(later)):
                 product = later[t] * x[t]
                 pairs[t] += product == product
@@ -58,18 +60,24 @@ class Constants(NamedTuple):
     squared: Array  # whether the variance is the square of the prepared return
 
     @classmethod
-    def fit(cls, sums: Array, settings: Preparation) -> Self:
+    def fit(cls, sums: Array, settings: Preparation, pool: Array, bar_minutes: int) -> Self:
         """From `minute_sums`, with means over all known minutes:
 
         profile(t)² = mean over days of σ²(t)
         autocorrelation ρ = Cov(x(t), x(t−1)) / Var(x)
         scale² = Var(x) · (1 − ρ² · the share of minutes that follow another)
+
+        After the smooth seasonality, the profile is a level times `remaining_shape`, which the
+        assets of the mask `pool` share in part.
         """
-        count, first, second, observed, pairs, lagged = sums.swapaxes(0, 1)
+        count, first, second, observed, pairs, lagged, capped = sums.swapaxes(0, 1)
         profile = np.sqrt(np.where(observed > 0, observed / np.maximum(count, 1), 1))
-        if settings.seasonality == "smooth":  # the shape is out already, and only a level is left
-            level = observed.sum(1) / np.maximum(count.sum(1), 1)
-            profile[:] = np.sqrt(np.where(level > 0, level, 1))[:, None]
+        if settings.seasonality == "smooth":
+            shape = np.ones(count.shape)
+            if settings.shape == "sharp":
+                shape = remaining_shape(count, second, observed, capped, pool, bar_minutes)
+            level = (observed / shape).sum(1) / np.maximum(count.sum(1), 1)
+            profile = np.sqrt(np.where(level > 0, level, 1)[:, None] * shape)
         n, n_pairs = np.maximum(count.sum(1), 1), np.maximum(pairs.sum(1), 1)
         mean = (first / profile).sum(1) / n
         variance = (second / profile**2).sum(1) / n - mean**2
@@ -81,10 +89,6 @@ class Constants(NamedTuple):
         # The paper's squares are taken before martingalisation, so keep a predictable part.
         squared = np.isclose(observed, second, rtol=1e-6).all(1) & (not settings.include_today)
         return cls(profile, mean, slope, scale, squared)
-
-    @classmethod
-    def stack(cls, parts: Sequence[Self]) -> Self:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, assets: Array | list[int] | slice) -> Self:
         return type(self)(*(values[assets] for values in self))

@@ -5,6 +5,7 @@ average over minutes, M a median of three, and T the threshold of `garrote`:
 
     curve  = G_broad M x
     curve += T(mean of x − curve over the minutes with the same t mod period)    half hours
+    curve += mean of x − curve over bins that widen away from each open and close  ends
     curve += T(G_narrow M (x − curve))                                           bends, as at 15:00
     result = curve + T(x − curve)                                                single minutes
 """
@@ -24,19 +25,26 @@ PERIOD_MINUTES = 30  # releases and scheduled orders come on the hour and the ha
 DETAIL_ERRORS = 2.0
 # In the periodic mean, no log ratio counts for more than this, or one release would lift its phase.
 PERIODIC_CAP = 0.5
+# The bins at an end start at these distances from it, in bars, and reach as far as the broad
+# Gaussian. The first bar of a day can have 30 times the variance of the others, and the curve
+# misses it by about END_SPREAD / (1 + distance)^1.5, as it does NSE's stocks.
+END_BINS, END_SPREAD = (0, 1, 2, 3, 5, 8, 13, 21), 2.0
 
 
 class Smoothers(NamedTuple):
     broad: Array  # (tap,): symmetric, and of sum one
     narrow: Array
     period: int  # in bars; 1 if there is none
+    end_bins: Array  # their edges; none if the ends are blurred
 
     @classmethod
-    def of(cls, minutes: int, bar_minutes: int) -> Self:
+    def of(cls, minutes: int, bar_minutes: int, *, sharp: bool) -> Self:
         """For days of so many bars. A period must be whole bars, and fit in the day four times."""
         period, rest = divmod(PERIOD_MINUTES, bar_minutes)
         broad, narrow = (_gaussian(w / bar_minutes) for w in (BROAD_MINUTES, NARROW_MINUTES))
-        return cls(broad, narrow, period if not rest and minutes >= 4 * period else 1)
+        edges = [edge for edge in END_BINS if sharp and edge <= max(len(broad) // 2, 1)]
+        periodic = not rest and minutes >= 4 * period
+        return cls(broad, narrow, period if periodic else 1, np.array(edges, np.int64))
 
 
 def _gaussian(width: float) -> Array:
@@ -52,7 +60,7 @@ def denoise(logs: Array, noise: Array, smoothers: Smoothers) -> None:
     `noise` (day, minute) is the variance of each value. It is infinite at a minute that was never
     seen, which gets no weight: each average is divided by the same average of the mask `seen`.
     """
-    broad, narrow, period = smoothers
+    broad, narrow, period, end_bins = smoothers
     minutes, zero, errors = logs.shape[1], np.float32(0), np.float32(DETAIL_ERRORS**2)
     padded = np.zeros(minutes + len(broad) + 1, np.float32)
     work = np.zeros((9, minutes), np.float32)
@@ -77,6 +85,8 @@ def denoise(logs: Array, noise: Array, smoothers: Smoothers) -> None:
             curve[t] = curve[t] / broad_weight[t] if broad_weight[t] > 0 else zero
         if period > 1:
             _add_periodic(x, variance, period, curve, scratch)
+        if len(end_bins):
+            _add_ends(x, variance, end_bins, curve)
 
         for t in range(minutes):
             detail[t] = seen[t] * (x[t] - curve[t])
@@ -124,6 +134,33 @@ def _median_of_three(values: Array, out: Array) -> None:
     out[0], out[-1] = values[0], values[-1]
     for t in range(len(values) - 2):
         middle[t] = max(min(values[t], here[t]), min(max(values[t], here[t]), after[t]))
+
+
+@compiled
+def _add_ends(x: Array, variance: Array, edges: Array, curve: Array) -> None:
+    """Mend `curve` at both ends of each stretch of trading. All but `edges` are (minute,).
+
+    An average has only one side there, and is sure to be wrong. So no threshold applies: each bin
+    gains its mean of x − curve, times τ² / (τ² + its noise), for the prior spread τ of END_SPREAD.
+    """
+    start = 0
+    for stop in range(len(x) + 1):
+        if stop < len(x) and variance[stop] < np.inf:
+            continue
+        for end, step, room in (
+            (start, 1, (stop - start + 1) // 2),
+            (stop - 1, -1, (stop - start) // 2),
+        ):
+            for n in range(len(edges) - 1):
+                near, far = edges[n], min(edges[n + 1], room)
+                missed = noise = 0.0
+                for t in range(end + step * near, end + step * far, step):
+                    missed += x[t] - curve[t]
+                    noise += variance[t]
+                prior, bars = END_SPREAD**2 / (1 + near) ** 3, far - near
+                for t in range(end + step * near, end + step * far, step):
+                    curve[t] += missed / bars * prior / (prior + noise / bars**2)
+        start = stop + 1
 
 
 @compiled

@@ -6,6 +6,8 @@ The level is the mean, over the last `window` usable days, of each day's mean sq
 starts as each minute's mean share of its day's variance, and `shape.denoise` takes out its noise.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mqdist.model.compiled import compiled
@@ -22,6 +24,11 @@ SHAPE_DAYS = 250  # a year, so that every season and both changes of the clocks 
 LEVEL_CAP, LEAST_LEVEL_CAP = 50, 10.0
 # In the shape it may count for this many times more, as an open often does.
 SHAPE_ALLOWANCE = 4
+# With a sharp shape, the first bar after a night or a break may count for this many times that.
+OPEN_ALLOWANCE = 10
+# A wild open raises its own day's mean, so its mean share of that would be too low. With a sharp
+# shape, shares are of a mean in which no minute counts for more than this many levels.
+SHARE_BASE_CAP = 4
 
 
 class Smooth:
@@ -37,19 +44,23 @@ class Smooth:
         How many usable days there have been.
     """
 
-    def __init__(self, assets: int, minutes: int, settings: Preparation, bar_minutes: int) -> None:
+    def __init__(
+        self, assets: int, minutes: int, settings: Preparation, bar_minutes: int, least_days: int
+    ) -> None:
+        self.sharp, self.least_days = settings.shape == "sharp", least_days
         self.memory_days = max(SHAPE_DAYS, settings.window)
         self.shares = np.zeros((assets, self.memory_days, minutes), np.float32)
         self.levels = np.zeros((assets, settings.window, 2))
         self.seen = np.zeros(assets, np.int64)
-        self.smoothers = Smoothers.of(minutes, bar_minutes)
+        self.smoothers = Smoothers.of(minutes, bar_minutes, sharp=self.sharp)
 
     def expected(self, squares: Array, variance: Array | None) -> tuple[Array, Array | None]:
         found, size = np.empty((2, *squares.shape), np.float32), squares.shape[1:]
         shape, noise, levels = *np.empty((2, *size), np.float32), np.empty((size[0], 2))
         for a, observed in enumerate(squares if variance is None else variance):
             state = self.shares[a], self.levels[a], self.seen[a:]
-            _advance(squares[a], observed, variance is not None, *state, shape, noise, levels)
+            rules = variance is not None, self.sharp, self.least_days
+            _advance(squares[a], observed, *rules, *state, shape, noise, levels)
             # NumPy's logarithm and exponential are vectorised, and numba's are not.
             denoise(np.log(shape, out=shape), noise, self.smoothers)
             np.exp(shape, out=shape)
@@ -64,6 +75,8 @@ def _advance(
     squares: Array,
     observed: Array,
     ranged: bool,
+    sharp: bool,
+    least_days: int,
     shares: Array,
     past_levels: Array,
     seen: Array,
@@ -73,36 +86,56 @@ def _advance(
 ) -> None:
     """Take in one asset's r² and observed variance (day, minute), which differ if `ranged`.
 
-    The next three arguments are its state, as in `Smooth`. The last three are written for each day,
-    from the days before it: `mean` and `noise` (day, minute) as by `_mean_and_noise`, and the two
-    `levels` (day, 2), which are NaN until `window` days have been seen.
+    `shares`, `past_levels` and `seen` are its state, as in `Smooth`. The last three are written for
+    each day, from the days before it: `mean` and `noise` (day, minute) as by `_mean_and_noise`, and
+    the two `levels` (day, 2), which are NaN until `least_days` have been seen.
     """
     (memory_days, minutes), window = shares.shape, len(past_levels)
-    cap, one = min(max(minutes / 4, LEAST_LEVEL_CAP), LEVEL_CAP), np.float32(1)
+    cap = min(max(minutes / 4, LEAST_LEVEL_CAP), LEVEL_CAP)
     # Summing afresh makes a block's result the same wherever the stream of blocks began.
     sums = np.zeros((3, minutes))
     for n in range(max(seen[0] - memory_days, 0), seen[0]):
         _tally(shares[n % memory_days], 1.0, sums)
     for day in range(len(squares)):
-        of_squares = of_variance = 0.0 if seen[0] >= window else np.nan
+        of_squares = of_variance = 0.0 if seen[0] >= least_days else np.nan
         for n in range(window):
             of_squares += past_levels[n, 0]
             of_variance += past_levels[n, 1]
-        levels[day, 0], levels[day, 1] = of_squares / window, of_variance / window
+        days = min(max(seen[0], 1), window)
+        levels[day, 0], levels[day, 1] = of_squares / days, of_variance / days
         _mean_and_noise(sums, mean[day], noise[day])
 
         limit, level = ceiling(observed[day], cap)
         own_level = ceiling(squares[day], cap)[1] if ranged else level
         if own_level > 0:
-            share, today = shares[seen[0] % memory_days], observed[day]
+            share = shares[seen[0] % memory_days]
             if seen[0] >= memory_days:
                 _tally(share, -1.0, sums)
-            most, inverse = np.float32(SHAPE_ALLOWANCE * limit), one / np.float32(level)
-            for t in range(minutes):
-                share[t] = (most if today[t] > most else today[t]) * inverse
+            _shares(observed[day], np.float32(level), np.float32(limit), sharp, share)
             _tally(share, 1.0, sums)
             past_levels[seen[0] % window, 0], past_levels[seen[0] % window, 1] = own_level, level
             seen[0] += 1
+
+
+@compiled
+def _shares(variance: Array, level: Any, limit: Any, sharp: bool, share: Array) -> None:
+    """Write one day's `share` (minute,), given the `level` and `limit` of `outliers.ceiling`."""
+    zero, most = np.float32(0), np.float32(SHAPE_ALLOWANCE) * limit
+    if sharp:
+        total, known, moves = zero, np.int32(0), np.int32(0)
+        for t in range(len(variance)):
+            known += np.int32(variance[t] == variance[t])
+            moves += np.int32(variance[t] > 0)
+        top = np.float32(SHARE_BASE_CAP * level * known / moves)  # as there, zeros are no moves
+        for t in range(len(variance)):
+            total += (variance[t] if variance[t] < top else top) if variance[t] > 0 else zero
+        level = total / np.float32(known)
+    inverse, at_open = np.float32(1) / level, most * np.float32(OPEN_ALLOWANCE if sharp else 1)
+    before, later, out = variance, variance[1:], share[1:]
+    share[0] = (at_open if variance[0] > at_open else variance[0]) * inverse
+    for t in range(len(later)):
+        cut = most if before[t] == before[t] else at_open
+        out[t] = (cut if later[t] > cut else later[t]) * inverse
 
 
 @compiled
