@@ -25,13 +25,14 @@ from mqdist.jobs.work import Work
 from mqdist.model.layout import Layout
 from mqdist.results.locating import owner_of
 from mqdist.schema.catalog import Catalog, load_catalog
-from mqdist.schema.errors import InputError, StaleDataError, StoreError
+from mqdist.schema.errors import DamageError, InputError, StaleDataError, StoreError
 from mqdist.schema.progress import Progress, silent
 from mqdist.store.bars import BarStore
 from mqdist.store.bars.feeds import Feeds
-from mqdist.store.bars.manifest import MANIFEST
+from mqdist.store.bars.manifest import BARS, Manifest
 from mqdist.store.location import Location
 from mqdist.store.lock import locked
+from mqdist.store.root import is_store, mark_store
 from mqdist.store.runs import Run, Runs
 
 if TYPE_CHECKING:
@@ -132,7 +133,7 @@ def calibrate(
     from mqdist.results.opening import open_run
 
     with Job(load_catalog(catalog), client=client).holding() as job:
-        if job.catalog.source and (job.store / MANIFEST).read() is None:
+        if job.catalog.source and Manifest.load(job.store) is None:
             job.ingest(until=as_date(until), to_calibrate=True)
         job.check_feeds(as_date(until))
         run, _ = job.calibrate(until=as_date(until), full=full)
@@ -203,6 +204,9 @@ class Job:
     def holding(self) -> Iterator[Job]:
         with ExitStack() as self._stack:
             self._confirm = self._stack.enter_context(locked(self.store, self.catalog.run.wait))
+            with suppress(DamageError):  # for the job to report or mend
+                if not is_store(self.store) and Manifest.load(self.store):
+                    mark_store(self.store)
             yield self
 
     @cached_property
@@ -224,6 +228,12 @@ class Job:
     ) -> IngestReport | None:
         """With `to_calibrate`, bars that the model cannot use are refused before the commit."""
         inputs, path = (self.store, self.catalog.session, self.catalog.source), self.catalog.path
+        if full and (self.store / BARS).names():
+            from mqdist.jobs.repair import repair
+
+            repair(self.store, self._crew.for_reading(0), self.progress, lambda _: self._confirm())
+            if not self.catalog.source:
+                return None
         if not self.catalog.source:
             raise InputError('The catalog has no source. Add [[source]] with files = "PATTERN".')
         if (size := unread_bytes(*inputs, path, full)) is None:

@@ -127,7 +127,7 @@ def open_run(runs: Runs, run: Run) -> Kernels:
     """Variables with lags are Dask arrays. The others are small, and read when first used."""
     folder, changed = runs.folder(run), {}
     with folder.explained("open the run"):
-        store = CheckedStore(zarr_store(folder, read_only=True))
+        store = CheckedStore(zarr_store(folder, read_only=True), folder)
         kernels = xr.open_zarr(store, consolidated=True, chunks=None)
     for name, variable in kernels.variables.items():
         if variable.ndim > 2:

@@ -33,6 +33,10 @@ class StoreError(MqdistError):
     exit_code = 3
 
 
+class DamageError(StoreError):
+    """A file of the store is surely missing or unsound, rather than out of reach just now."""
+
+
 class StoreBusyError(StoreError):
     """Another run holds the store."""
 

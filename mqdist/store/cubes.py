@@ -1,5 +1,6 @@
 """A run's kernel cubes as one Zarr group."""
 
+import json
 import warnings
 from collections.abc import Iterator, Mapping
 from itertools import product
@@ -14,7 +15,7 @@ from zarr.core.buffer import Buffer, cpu
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from mqdist.schema.arrays import Array
-from mqdist.schema.errors import StoreError
+from mqdist.schema.errors import DamageError
 from mqdist.store.digest import is_sealed, sealed
 from mqdist.store.location import Location
 from mqdist.store.remote import has_folders
@@ -151,13 +152,34 @@ class _Sink(NamedTuple):
 class CheckedStore(WrapperStore):
     """Refuses a chunk that is absent or fails its checksum, where Zarr would give NaN."""
 
+    def __init__(self, store: Store, folder: Location) -> None:
+        super().__init__(store)
+        self.folder = folder
+
+    def with_read_only(self, read_only: bool = False) -> "CheckedStore":
+        return CheckedStore(self._store.with_read_only(read_only), self.folder)
+
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Buffer | None:
-        content = await self._store.get(key, prototype, byte_range)
-        if key.rpartition("/")[2].startswith("c.") and not (
+        return self._checked(key, await self._store.get(key, prototype, byte_range))
+
+    def get_sync(self, key: str, **options: Any) -> Buffer | None:
+        """The way in of Zarr's fused pipeline."""
+        return self._checked(key, self._store.get_sync(key, **options))
+
+    def _checked(self, key: str, content: Buffer | None) -> Buffer | None:
+        if key == "zarr.json":
+            try:
+                json.loads(content.to_bytes() if content else b"")
+            except ValueError:
+                raise self._damaged(key) from None
+        elif key.rpartition("/")[2].startswith("c.") and not (
             content and is_sealed(content.to_bytes())
         ):
-            raise StoreError(
-                f"The chunk {key} of a run is missing or damaged. Open another run (`mqdist runs` "
-                "lists them), or run `mqdist calibrate --full`."
-            )
+            raise self._damaged(key)
         return content
+
+    def _damaged(self, key: str) -> DamageError:
+        return DamageError(
+            f"{self.folder / key} is missing or damaged. Delete that run's folder, and the other "
+            "runs open again. If it is the latest, `mqdist calibrate --full` publishes a new one."
+        )

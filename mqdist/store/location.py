@@ -37,6 +37,16 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
             yield value
 
 
+def _without_file_scheme(url: str) -> str:
+    """The path of a URL such as file:///C:/My%20Data. Any other text stays as it is."""
+    if (path := re.sub("^file://(localhost(?=/))?", "", url)) == url:
+        return url
+    if path.startswith("/") and re.fullmatch("[A-Za-z]:", os.path.splitdrive(path[1:])[0]):
+        path = path[1:]
+    literal = re.match("[^%]*[^/]*", path)  # up to the first folder that may hold an escape
+    return path if literal and os.path.exists(literal[0]) else unquote(path)
+
+
 @dataclass(frozen=True, repr=False)
 class Location:
     url: str
@@ -44,7 +54,7 @@ class Location:
 
     @classmethod
     def of(cls, url: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Self:
-        text, options = os.fspath(url).removeprefix("file://"), dict(options or {})
+        text, options = _without_file_scheme(os.fspath(url)), dict(options or {})
         if "://" not in text:
             text = os.path.abspath(os.path.expanduser(text))
         elif text.startswith(("s3://", "s3a://")) and (login := _LOGIN.search(text)):
@@ -71,9 +81,15 @@ class Location:
         """The fsspec file system and the path within it."""
         import fsspec
 
+        url, options = self.url, dict(self.options)
+        if url.startswith(("ftp://", "sftp://", "ssh://")) and (login := _LOGIN.search(url)):
+            # fsspec would send them with their escapes.
+            given = zip(("username", "password"), login.groups(), strict=True)
+            options |= {name: unquote(text) for name, text in given if text}
+            url = _LOGIN.sub("", url, count=1)
         try:
             # Other processes write to the store, so a remembered listing would be stale.
-            return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
+            return fsspec.url_to_fs(url, **{"use_listings_cache": False, **options})
         except (ImportError, ValueError) as error:
             raise InputError(
                 f'{self}: {self._reason(error)}. Check the URL. S3 needs pip install ".[s3]", '
@@ -83,9 +99,9 @@ class Location:
     def _reason(self, error: Exception) -> str:
         """The error's text, without the credentials that a server or library may echo."""
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        login = _LOGIN.search(self.url)
+        password = (login[2] or "") if (login := _LOGIN.search(self.url)) else ""
         aws = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
-        secrets = [*_secrets(self.options), *_secrets(aws), login[2] if login else None]
+        secrets = [*_secrets(self.options), *_secrets(aws), password, unquote(password)]
         for secret in sorted(filter(None, secrets), key=len, reverse=True):
             text = text.replace(secret, "***")
         return redact(text).rstrip(".")
@@ -108,8 +124,7 @@ class Location:
         with self.explained("read"), suppress(FileNotFoundError):
             if self.is_local:
                 return Path(self.url).read_bytes()
-            fs, path = self.remote()
-            return fs.cat_file(path)
+            return remote.read(*self.remote())
         return None
 
     def write(self, *parts: bytes | memoryview, durable: bool = False) -> None:
@@ -148,9 +163,15 @@ class Location:
                 check()
 
     def create(self, content: bytes) -> bool:
-        """Write a remote file unless it exists or another writer is creating it, and say which."""
-        with self.explained("create"):
-            return remote.create(*self.remote(), content)
+        """Write a file unless it exists or another writer is creating it, and say which."""
+        with self.explained("create"), suppress(FileExistsError):
+            if not self.is_local:
+                return remote.create(*self.remote(), content)
+            Path(self.url).parent.mkdir(parents=True, exist_ok=True)
+            with open(self.url, "xb") as file:
+                file.write(content)
+            return True
+        return False
 
     def read_json(self) -> Any:
         if (content := self.read()) is None:
@@ -168,8 +189,7 @@ class Location:
         with self.explained("list"), suppress(FileNotFoundError):
             if self.is_local:
                 return sorted(os.listdir(self.url))
-            fs, path = self.remote()
-            return sorted(p.rstrip("/").rpartition("/")[2] for p in fs.ls(path, detail=False))
+            return sorted(remote.names(*self.remote()))
         return []
 
     def remove(self) -> None:

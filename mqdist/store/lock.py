@@ -1,11 +1,15 @@
 """One writer per store. A killed writer never blocks the next."""
 
+import errno
 import logging
 import os
+import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
 
 from filelock import FileLock, Timeout
 
@@ -29,7 +33,22 @@ Confirm = Callable[[], None]
 def locked(store: Location, wait: float = 0) -> AbstractContextManager[Confirm]:
     """Hold the store, waiting up to `wait` seconds for another writer to finish."""
     is_store(store)  # refuses a newer format before anything is written
-    return _file_lock(store, wait) if store.is_local else _lease(store, wait)
+    return _file_lock(store, wait) if store.is_local and _has_locks(store) else _lease(store, wait)
+
+
+def _has_locks(store: Location) -> bool:
+    """Where `flock` is lacking, filelock leaves a marker that no other host can clear."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    folder = next(path for path in (Path(store.url), *Path(store.url).parents) if path.exists())
+    try:
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # any other failure will show again, where it can be explained
+        return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    return True
 
 
 def _busy(store: Location) -> StoreBusyError:
@@ -64,8 +83,8 @@ def _file_lock(store: Location, wait: float) -> Iterator[Confirm]:
 
 @contextmanager
 def _lease(store: Location, wait: float) -> Iterator[Confirm]:
-    """Object stores have no locks, but only one writer can create the next numbered lease."""
-    leases = store / "lock"
+    """Where there are no locks, still only one writer can create the next numbered lease."""
+    leases = store / ("leases" if store.is_local else "lock")
     number, abandoned = _acquire(store, leases, time.monotonic() + wait)
     mine, done, safe_until = leases / str(number), threading.Event(), 0.0
 
@@ -94,7 +113,12 @@ def _lease(store: Location, wait: float) -> Iterator[Confirm]:
     renewal.start()
     HELD[store.url] = confirm_unless_fresh
     try:
-        for name in COMMITTING if abandoned else ():
+        if mine.create(b"0"):
+            raise StoreError(
+                f"{store} cannot be locked, because conditional writes (If-None-Match) have no "
+                "effect there. Upgrade aiobotocore to 2.16 or later, or use another server."
+            )
+        for name in COMMITTING if abandoned and not store.is_local else ():
             _touch(store / name)
         yield confirm
     finally:

@@ -3,7 +3,10 @@
 import uuid
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
+
+from mqdist.store import ftp
 
 _LOST_RACE, _NOT_IMPLEMENTED = (409, 412), 501
 # An upload's time limit is this many seconds, and one more for every so many bytes.
@@ -45,8 +48,28 @@ def write(fs: Any, path: str, content: bytes) -> None:
         _put(fs, path, content)
         return
     _make_parent(fs, path)
-    fs.pipe_file(partial := f"{path}.{uuid.uuid4().hex}.partial", content)
-    fs.mv(partial, path)
+    fs.pipe_file(growing := f"{path}.{uuid.uuid4().hex}.partial", content)
+    fs.mv(growing, path)
+
+
+def read(fs: Any, path: str) -> bytes | None:
+    """None only if the file is surely absent."""
+    try:
+        return fs.cat_file(path)
+    except FileNotFoundError as error:
+        if _is_ftp(fs) and not ftp.is_absent(fs, path):
+            raise OSError(str(error.__cause__ or "the server refused")) from None
+        return None
+
+
+def names(fs: Any, path: str) -> list[str]:
+    if _is_ftp(fs):
+        return ftp.names(fs, path)
+    return [name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False)]
+
+
+def _is_ftp(fs: Any) -> bool:
+    return bool(fs.protocol == "ftp")
 
 
 def create(fs: Any, path: str, content: bytes) -> bool:
@@ -64,13 +87,16 @@ def swap(fs: Any, path: str, content: Callable[[], bytes]) -> bool:
         write(fs, path, content())
         return True
     try:
-        condition = {"IfMatch": fs.info(path, refresh=True)["ETag"]}
+        tag = fs.info(path, refresh=True)["ETag"]
+        # Some servers that are like S3 match a tag only without its quotes.
+        conditions = [{"IfMatch": form} for form in dict.fromkeys([tag, tag.strip('"')])]
     except FileNotFoundError:
-        condition = {"mode": "create"}
+        conditions = [{"mode": "create"}]
     new = content()
     try:
+        won = any(_won(partial(_put, fs, path, new, **condition)) for condition in conditions)
         # A request that is repeated, because its answer was lost, is refused by its own write.
-        return _won(lambda: _put(fs, path, new, **condition)) or fs.cat_file(path) == new
+        return won or fs.cat_file(path) == new
     except Exception as error:
         if _http_status(error) != _NOT_IMPLEMENTED:
             raise
@@ -80,7 +106,7 @@ def swap(fs: Any, path: str, content: Callable[[], bytes]) -> bool:
 
 def remove(fs: Any, path: str) -> None:
     if has_folders(fs):
-        if fs.exists(path):
+        if not ftp.is_absent(fs, path) if _is_ftp(fs) else fs.exists(path):
             fs.rm(path, recursive=True)
         return
     # s3fs hides what a bulk delete was refused. Deleting the rest one by one brings the reason.

@@ -1,5 +1,7 @@
 """The file that marks a folder as a store and gives its format version."""
 
+import json
+
 from mqdist.schema.errors import StoreError
 from mqdist.schema.version import STORE_FORMAT
 from mqdist.store.location import Location
@@ -8,16 +10,24 @@ MARKER = "mqdist.json"
 
 
 def _version(store: Location) -> int | None:
-    if (marker := (store / MARKER).read_json()) is None:
+    if (content := (store / MARKER).read()) is None:
         return None
-    if not isinstance(marker, dict) or "format_version" not in marker:
-        raise StoreError(f"{store / MARKER} is damaged. Restore it from a backup.")
-    if marker["format_version"] not in range(1, STORE_FORMAT + 1):
+    try:
+        version = int(json.loads(content)["format_version"])
+    except (ValueError, KeyError, TypeError):
+        version = 0
+    if version < 1:
+        raise StoreError(f"{store / MARKER} is damaged. Delete it, and run `mqdist ingest`.")
+    check_format(store, version)
+    return version
+
+
+def check_format(store: Location, version: int) -> None:
+    if version > STORE_FORMAT:
         raise StoreError(
-            f"{store} has format version {marker['format_version']}, and this mqdist reads "
-            f"versions up to {STORE_FORMAT}. Upgrade mqdist."
+            f"{store} has format version {version}, and this mqdist reads versions up to "
+            f"{STORE_FORMAT}. Upgrade mqdist."
         )
-    return marker["format_version"]
 
 
 def is_store(store: Location) -> bool:

@@ -5,7 +5,7 @@ import json
 import logging
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
@@ -70,12 +70,16 @@ class Runs:
     @classmethod
     def open(cls, store: Location) -> Self:
         require_store(store)
-        if (index := (store / INDEX).read()) is not None:
-            try:
-                return cls(store, tuple(Run(**entry) for entry in json.loads(index)["runs"]))
-            except (ValueError, KeyError, TypeError):
-                log.warning("%s is damaged; reading the runs' own records", store / INDEX)
-        return cls(store, tuple(filter(None, _records(store).values())))
+        if (listed := _index(store)) is None:
+            return cls(store, tuple(filter(None, _records(store).values())))
+        there = set((store / FOLDER).names())
+        runs = cls(store, listed)
+        # Some web servers list nothing, so a folder that seems deleted is asked for its group.
+        kept = [run for run in listed if run.name in there or (runs.folder(run) / _GROUP).read()]
+        if len(kept) == len(listed):
+            return runs
+        # A run that was published since the index was read may have displaced those that are gone.
+        return cls(store, tuple(_merged(kept, _records(store, but={run.name for run in listed}))))
 
     def of(self, owner: Owner) -> Self:
         """The runs that a catalog published, and any with its settings that no other claims."""
@@ -158,19 +162,39 @@ class Runs:
         for name in (name for name, run in unlisted.items() if run is None):
             (self.store / FOLDER / name).remove()
         self.store.remove_matching(f"{INDEX}.*.partial")
-        return list(heapq.merge(self.all, filter(None, unlisted.values()), key=lambda r: r.name))
+        return _merged(self.all, unlisted)
+
+
+def _index(store: Location) -> tuple[Run, ...] | None:
+    if (index := (store / INDEX).read()) is not None:
+        try:
+            return tuple(Run(**entry) for entry in json.loads(index)["runs"])
+        except (ValueError, KeyError, TypeError):
+            log.warning("%s is damaged; reading the runs' own records", store / INDEX)
+    return None
+
+
+def _merged(listed: Iterable[Run], records: Mapping[str, Run | None]) -> list[Run]:
+    return list(heapq.merge(listed, filter(None, records.values()), key=lambda run: run.name))
 
 
 def _records(store: Location, but: Collection[str] = ()) -> dict[str, Run | None]:
     """What each run's folder says that it holds, oldest first. None if it is unfinished."""
-    names = [n for n in (store / FOLDER).names() if _NAME.fullmatch(n) and n not in but]
-    return {name: _record(store / FOLDER / name) for name in names}
-
-
-def _record(folder: Location) -> Run | None:
-    # A driver that was cut off may deliver its record after the next one has swept its folder.
-    record = (folder / RECORD).read_json()
-    return Run(**record) if record and _GROUP in folder.names() else None
+    records: dict[str, Run | None] = {}
+    for name in (n for n in (store / FOLDER).names() if _NAME.fullmatch(n) and n not in but):
+        folder = store / FOLDER / name
+        content = (folder / RECORD).read()
+        # A driver that was cut off may deliver its record after the next one has swept its folder.
+        if content is None or _GROUP not in folder.names():
+            records[name] = None
+            continue
+        try:
+            records[name] = Run(**json.loads(content))
+        except (ValueError, TypeError):
+            log.warning(
+                "%s has a damaged %s, and is left alone. You may delete it.", folder, RECORD
+            )
+    return records
 
 
 def _by_date(runs: Iterable[Run]) -> list[Run]:

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import mqdist
-from mqdist.store import lock
+from mqdist.store import lock, remote
 from mqdist.store.location import Location, redact
 from tests.execution.support import (
     NO_METADATA,
@@ -260,5 +260,21 @@ def test_an_upload_whose_answer_is_lost_is_sent_again(store, server, monkeypatch
 def test_a_server_without_conditional_replacement_can_still_commit(store, server):
     (store / "runs.json").write_json(1)
     with server.fault("PUT .*/runs.json", times=1, status=501, body=refusal("NotImplemented")):
+        (store / "runs.json").write_json(2)
+    assert (store / "runs.json").read_json() == 2
+
+
+def test_a_lock_that_lets_two_writers_in_is_refused(store, monkeypatch):
+    """As below botocore 1.35.69, for which s3fs drops the condition."""
+    put = remote._put
+    monkeypatch.setattr(remote, "_put", lambda fs, path, content, **_: put(fs, path, content))
+    with pytest.raises(mqdist.StoreError, match="cannot be locked"), lock.locked(store):
+        pass
+    assert (store / "lock" / "1").read() == lock.RELEASED
+
+
+def test_a_server_that_refuses_a_quoted_tag_can_still_commit(store, server):
+    (store / "runs.json").write_json(1)
+    with server.fault("PUT .*/runs.json", times=1, status=412, body=refusal("PreconditionFailed")):
         (store / "runs.json").write_json(2)
     assert (store / "runs.json").read_json() == 2

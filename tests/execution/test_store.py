@@ -11,13 +11,7 @@ from mqdist.store.location import Location
 from mqdist.store.lock import locked
 from mqdist.store.runs import Run, Runs
 from tests.execution.support import assert_same_kernels, command, finished, logged
-
-
-def flip_a_bit(file):
-    content = bytearray(file.read_bytes())
-    content[len(content) // 2] ^= 1
-    file.write_bytes(content)
-
+from tests.store.support import flip_a_bit
 
 damages = pytest.mark.parametrize(
     "damage",

@@ -1,6 +1,7 @@
 """A folder of vendor files with its store."""
 
 from mqdist.ingestion.load import has_news, ingest
+from mqdist.jobs.repair import repair
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 from mqdist.store.location import Location
@@ -8,6 +9,20 @@ from tests.ingestion.support import HOUR, NY, save
 
 WINDOW = Session.parse(HOUR, "")
 REMOVE = {"absent_rows": "remove"}
+
+
+def flip_a_bit(file):
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+
+
+DAMAGES = {
+    "deleted": lambda file: file.unlink(),
+    "emptied": lambda file: file.write_bytes(b""),
+    "cut": lambda file: file.write_bytes(file.read_bytes()[:-9]),
+    "flipped": flip_a_bit,
+}
 
 
 class Project:
@@ -26,6 +41,8 @@ class Project:
         return save(bars, self.files / f"{name}.csv")
 
     def ingest(self, session=WINDOW, **options):
+        if options.get("full"):
+            repair(self.store)
         return ingest(self.store, session, self.sources, **{"client": None, **options})
 
     def download(self, name, bars):

@@ -215,30 +215,6 @@ def test_earlier_reader_keeps_its_bars_until_tiles_expire(project, monkeypatch):
         reader.compute()
 
 
-@pytest.mark.parametrize(
-    "damage",
-    [
-        Path.unlink,
-        lambda path: path.write_bytes(b""),
-        lambda path: path.write_bytes(path.read_bytes()[:-9]),
-        lambda path: path.write_bytes(path.read_bytes()[:40] + b"flipped" + path.read_bytes()[47:]),
-    ],
-)
-def test_damaged_chunk_is_an_error_that_a_full_ingest_repairs(damage, project):
-    damage(next(project.path.glob("bars/tiles/*/close/c.*")))
-    with pytest.raises(StoreError, match="missing or damaged"):
-        open_bars(project.path).compute()
-    project.ingest(full=True)
-    assert_bars(open_bars(project.path), ES)
-
-
-def test_damaged_manifest_is_an_error(project):
-    manifest = project.path / "bars/manifest.json"
-    manifest.write_text(manifest.read_text().replace('"ES"', '"EZ"'))
-    with pytest.raises(StoreError, match="damaged"):
-        open_bars(project.path)
-
-
 def test_full_disk_at_any_write_changes_nothing(project, monkeypatch):
     project.save("NQ", NQ[60:])
     before, rename = contents(project.path), Path.replace

@@ -1,9 +1,11 @@
 """Many nights of downloads, accidents and remedies, against a plain model of the store."""
 
+import errno
 import itertools
 import os
 import shutil
 import tempfile
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from unittest import mock
@@ -13,15 +15,24 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
+from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.load.undo import Selection, remove, restore
+from mqdist.schema.errors import StoreError
+from mqdist.schema.rows import DAY, MINUTE
 from mqdist.schema.session import Session, block_of
 from mqdist.store.bars import BarStore
-from tests.store.support import Project
+from mqdist.store.bars.ledger import load_ledger
+from mqdist.store.location import Location
+from tests.store.support import DAMAGES, Project
 
 MINUTES = 20
 SESSION = Session.parse({"start": "10:00", "end": "10:20"}, "")
 DAYS = [str(day) for day in np.busday_offset("2024-01-02", 12 * np.arange(12))]  # three blocks
 MISDATED = ("1970-01-01", "2042-02-06")
+STORED = [
+    *("bars/pieces/*", "bars/tiles/*/*/c.0.0.0") * 2,
+    *("bars/*.json", "bars/ledgers/*", "bars/spares/*", "bars/tiles/*/*/*", "*.json"),
+]
 ASSETS, FILES = ("CL", "ES"), ("a", "b")
 # A row is (asset, day, minute), and a file maps its rows to their closes.
 
@@ -32,10 +43,27 @@ class Held:
 
     version: dict = field(default_factory=dict)
     history: dict = field(default_factory=dict)
+    finished: bool = True
 
-    def overwrite(self, new, removing):
-        old = {} if removing and new else self.history | self.version
+    def overwrite(self, new, finished):
+        old, self.finished = self.history | self.version, finished and bool(new)
         self.version, self.history = new, {row: c for row, c in old.items() if row not in new}
+
+
+@contextmanager
+def failing(number):
+    """One of the store's reads, listings, writes and deletes fails."""
+    explained, calls = Location.explained, itertools.count()
+
+    @contextmanager
+    def flaky(place, action):
+        with explained(place, action):
+            if next(calls) == number:
+                raise OSError(errno.EIO, "Input/output error")
+            yield
+
+    with mock.patch.object(Location, "explained", flaky):
+        yield
 
 
 class Nights(RuleBasedStateMachine):
@@ -46,7 +74,8 @@ class Nights(RuleBasedStateMachine):
         self.patch = mock.patch("mqdist.ingestion.load.growth.LEAST_BYTES", 0)
         self.patch.start()
         self.disk, self.held, self.today, self.shown = {}, {}, 2, {}
-        # It keeps the pattern matched, and settles which dates are plausible.
+        self.absent_rows, self.fault = "keep", None
+        # It keeps the pattern matched.
         self.write("steady", self.rows(["US"], [DAYS[0], DAYS[-1]]))
         self.night()
 
@@ -59,16 +88,19 @@ class Nights(RuleBasedStateMachine):
         close = 100 + next(self.clock) / 100
         return {(a, day, m): close for day in days for m in range(MINUTES) for a in assets}
 
-    def write(self, name, rows):
+    def write(self, name, rows, cut=0):
+        """`cut` is the number of bytes that the last line lacks."""
         lines = [
             f"{a},{day} 10:{m:02}:00,{c},{c + 1},{c - 1},{c}\n" for (a, day, m), c in rows.items()
         ]
         path = self.project.files / f"{name}.csv"
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text("symbol,timestamp,open,high,low,close\n" + "".join(lines))
+        text = "symbol,timestamp,open,high,low,close\n" + "".join(lines)
+        cut *= name in self.held and len(rows) > 1
+        path.write_text(text[: len(text) - cut])
         os.utime(path, (next(self.clock),) * 2)
-        self.disk[name] = rows
-        self.held.setdefault(name, Held()).overwrite(rows, False)
+        self.disk[name] = rows = dict(list(rows.items())[: len(rows) - bool(cut)])
+        self.held.setdefault(name, Held()).overwrite(rows, not cut)
 
     def expected(self):
         files = (self.held[name] for name in sorted(self.held))
@@ -86,9 +118,28 @@ class Nights(RuleBasedStateMachine):
                 found[bars.assets[a], str(days[d]), m] = closes[a, d, m]
         return found
 
+    def ingest(self, full):
+        """Do as the errors say."""
+        self.project.keys = {"bar_seconds": 60, "absent_rows": self.absent_rows}
+        catalog, fault, self.fault = str(self.scratch / "catalog.toml"), self.fault, None
+        try:
+            with failing(fault):
+                return self.project.ingest(SESSION, full=full, catalog=catalog)
+        except StoreError as error:
+            if "then run again" in str(error):
+                assert fault is not None and self.stored() == self.shown
+            elif "Delete it" in str(error):
+                (self.project.path / "mqdist.json").unlink()
+            else:
+                assert "`mqdist ingest --full`" in str(error) and not full
+                full = True
+        return self.ingest(full)
+
     def night(self, full=False):
-        self.project.keys, catalog = {"bar_seconds": 60}, str(self.scratch / "catalog.toml")
-        report, now = self.project.ingest(SESSION, full=full, catalog=catalog), self.expected()
+        for name in self.disk if self.absent_rows == "remove" else ():
+            if self.held[name].finished:
+                self.held[name].history = {}
+        report, now = self.ingest(full), self.expected()
         gone = self.shown.keys() - now.keys()
         assert report.bars_removed == len(gone)
         assert report.bars_replaced == sum(now.get(r, c) != c for r, c in self.shown.items())
@@ -119,8 +170,10 @@ class Nights(RuleBasedStateMachine):
         skipped=st.sampled_from([0, 0, 14]),
         stray=st.sampled_from([None, None, *MISDATED, DAYS[0], "stored", "stored"]),
         moved=st.sampled_from([None, None, None, "path", "files"]),
+        cut=st.sampled_from([0, 0, 0, 3, 25]),
+        fault=st.none() | st.integers(0, 120),
     )
-    def download(self, name, days, assets, skipped, stray, moved):
+    def download(self, name, days, assets, skipped, stray, moved, cut, fault):
         self.today = min(self.today + 1, len(DAYS))
         if stray == "stored":
             stray = min((day for asset, day, _ in self.shown if asset == "ES"), default=None)
@@ -128,7 +181,8 @@ class Nights(RuleBasedStateMachine):
         rows = dict(list(rows.items())[skipped:]) | ({("ES", stray, 7): 105.0} if stray else {})
         if moved:
             self.move_one(moved)
-        self.write(name, rows)
+        self.write(name, rows, cut)
+        self.fault = fault
         self.night()
 
     @rule(name=files)
@@ -154,6 +208,40 @@ class Nights(RuleBasedStateMachine):
         rows[start:stop] = [(row, c + 1 / 64) for row, c in rows[start:stop] if edit == "correct"]
         self.write(name, dict(rows))
         self.night()
+
+    @rule()
+    def change_what_absent_rows_mean(self):
+        self.absent_rows = "keep" if self.absent_rows == "remove" else "remove"
+        self.night()
+
+    @rule(
+        folder=st.sampled_from(STORED),
+        which=st.integers(0, 999),
+        how=st.sampled_from(list(DAMAGES)),
+        then=st.none() | files,
+    )
+    def damage(self, folder, which, how, then):
+        self.night(full=True)  # which renews a spare that a failed write left behind
+        files = sorted(self.project.path.glob(folder))
+        DAMAGES[how](files[(which + next(self.clock)) % len(files)])
+        if then and self.absent_rows == "keep":
+            self.write(then, self.rows(ASSETS, DAYS[self.today - 1 : self.today]))
+            self.night()
+        self.night(full=True)
+        self.forget_lost_rows_that_were_overruled()
+
+    def forget_lost_rows_that_were_overruled(self):
+        """They were in no bar, so a damaged piece had their only copy."""
+        manifest, shown = BarStore.open(self.project.store).manifest, self.expected()
+        pieces, left = Pieces(self.project.store, manifest.assets), set()
+        for key, record in load_ledger(self.project.store, manifest.ledger).items():
+            for asset, time, *_ in zip(*pieces.stamps(record.pieces), strict=True):
+                day, minute = np.datetime64(int(time // DAY), "D"), time // MINUTE % 60
+                left.add((Path(key).stem, manifest.assets[asset], str(day), minute))
+        for name, held in self.held.items():
+            for rows in (held.version, held.history):
+                for row in [r for r, c in rows.items() if shown[r] != c and (name, *r) not in left]:
+                    del rows[row]
 
     def move_one(self, what):
         target = self.scratch / f"moved-{next(self.clock)}" / what

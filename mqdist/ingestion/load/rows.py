@@ -1,6 +1,6 @@
 """Reading and rewriting stored pieces, with assets numbered in the store's order."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -59,6 +59,27 @@ class Pieces:
             return [piece] * bool(keep.any())
         member, rows = self.rows(piece)
         return self.write(rows.where(keep), member, piece.lines_before)
+
+    def divided(
+        self, pieces: Iterable[Piece], assets: int, days: Container[int]
+    ) -> tuple[list[Piece], list[Piece]]:
+        """The rows of other assets or days, and the rows of these."""
+        others, these = [], []
+        for piece in pieces:
+            inside = [day for day in piece.dates if day in days]
+            if not (piece.assets & assets and inside):
+                others.append(piece)
+                continue
+            if piece.assets & ~assets:
+                others.append(piece._replace(assets=piece.assets & ~assets))
+            chosen = piece._replace(assets=piece.assets & assets)
+            if inside == piece.dates:
+                these.append(chosen)
+            else:
+                within = np.isin(self.stamps([chosen]).time // DAY, inside)
+                these += self.part(chosen, within)
+                others += self.part(chosen, ~within)
+        return others, these
 
     def renamed(self, piece: Piece, codes: Mapping[int, int]) -> list[Piece]:
         if not piece.assets & mask_of(codes):

@@ -15,7 +15,7 @@ from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minute_bars, moment
 from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS, most_active
-from mqdist.schema.errors import StoreError
+from mqdist.schema.errors import DamageError
 from mqdist.schema.rows import ALL_COLUMNS, DAY, FINE, MINUTE, Rows, stable_order
 from mqdist.schema.session import BLOCK_DAYS, Session
 from mqdist.store.bars.ledger import FILLER_RANK, Piece, mask_of
@@ -105,7 +105,7 @@ def rebuild(
             grid = grid.over(old, keep)
     entry, losses = grid.save(job.store / TILES, job.assets), Losses()
     if job.old is not None and at_stake and (entry is None or entry.digests != job.old.digests):
-        with suppress(StoreError):
+        with suppress(DamageError):
             old = old or job.load()
         losses = Losses() if old is None else _losses(job, old, grid, given)
     if not (weekday := np.is_busday(days.astype("datetime64[D]"))).all():

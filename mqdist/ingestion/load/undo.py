@@ -16,11 +16,10 @@ from mqdist.ingestion.load.survey import parts_of, shown, unnumbered
 from mqdist.ingestion.load.tiles import ungrid
 from mqdist.ingestion.load.update import Accept, Update, updating
 from mqdist.schema.errors import InputError, StoreError
-from mqdist.schema.rows import DAY
 from mqdist.schema.section import suggest
 from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
 from mqdist.store.bars import BarStore
-from mqdist.store.bars.ledger import Ledger, Piece, Record, bits, load_ledger, mask_of
+from mqdist.store.bars.ledger import Ledger, Record, bits, load_ledger, mask_of
 from mqdist.store.bars.manifest import Manifest
 from mqdist.store.location import Location
 from mqdist.store.paths import absolute
@@ -61,7 +60,8 @@ class _DryRunError(Exception):
 def remove(store: Location, selection: Selection, dry_run: bool, accept: Accept) -> Removed:
     """The caller holds the store's lock. A file is not read again until it changes."""
     old = manifest_of(store)
-    with suppress(_DryRunError), updating(store, old.session, old, _ledger(store, old)) as update:
+    ledger = load_ledger(store, old.ledger)
+    with suppress(_DryRunError), updating(store, old.session, old, ledger) as update:
         assets = _assets(update, selection.assets)
         if not selection.files:
             _ungrid(update, assets, selection.days)
@@ -70,7 +70,7 @@ def remove(store: Location, selection: Selection, dry_run: bool, accept: Accept)
         for key in _keys(store, update.ledger, selection.files):
             record = update.ledger[key]
             (kept_earlier, earlier), (kept_current, current) = (
-                _divided(update, pieces, assets, selection.days)
+                update.pieces.divided(pieces, assets, selection.days)
                 for pieces in (record.earlier, record.current)
             )
             if earlier or current:
@@ -108,7 +108,7 @@ def restore(store: Location, number: int, accept: Accept) -> tuple[int, int]:
             f"Removal {number} was made under another [session] ({session}). Go back to that "
             "session, run `mqdist ingest`, and then restore it."
         )
-    with updating(store, old.session, old, _ledger(store, old)) as update:
+    with updating(store, old.session, old, load_ledger(store, old.ledger)) as update:
         records = load_ledger(store, removal.ledger)
         for key, taken in records.items():
             if taken.signature and key not in update.ledger:  # it may have moved since
@@ -137,10 +137,6 @@ def manifest_of(store: Location) -> Manifest:
     if (manifest := Manifest.load(store)) is None:
         raise StoreError(f"There are no bars at {store}. Check the path.")
     return manifest
-
-
-def _ledger(store: Location, manifest: Manifest) -> Ledger:
-    return load_ledger(store, manifest.ledger)
 
 
 def _assets(update: Update, names: Sequence[str]) -> int:
@@ -177,29 +173,6 @@ def _whereabouts(store: Location, key: str, ledger: Ledger) -> str | None:
     paths = (ledger[key].origin.path, absolute(store, unnumbered(key)))
     existing = (path for path in paths if "://" in path or os.path.exists(path))
     return next(existing, None) if ledger[key].signature else None
-
-
-def _divided(
-    update: Update, pieces: Sequence[Piece], assets: int, days: range
-) -> tuple[list[Piece], list[Piece]]:
-    """The pieces that stay, and those that go."""
-    stay, go, stored = [], [], update.pieces
-    for piece in pieces:
-        inside = [day in days for day in piece.dates]
-        if not (piece.assets & assets and any(inside)):
-            stay.append(piece)
-            continue
-        if piece.assets & ~assets:
-            stay.append(piece._replace(assets=piece.assets & ~assets))
-        chosen = piece._replace(assets=piece.assets & assets)
-        if all(inside):
-            go.append(chosen)
-        else:
-            day = stored.stamps([chosen]).time // DAY
-            within = (days.start <= day) & (day < days.stop)
-            go += stored.part(chosen, within)
-            stay += stored.part(chosen, ~within)
-    return stay, go
 
 
 def _ungrid(update: Update, assets: int, days: range) -> None:

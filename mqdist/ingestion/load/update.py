@@ -21,7 +21,8 @@ from mqdist.schema.errors import InputError, MqdistError, StoreBusyError
 from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
 from mqdist.store.bars import BarStore
 from mqdist.store.bars.ledger import FILLER_RANK, Ledger, Piece, Record, load_ledger, save_ledger
-from mqdist.store.bars.manifest import BARS, LEDGERS, PIECES, TILES, Manifest
+from mqdist.store.bars.manifest import MANIFEST, SPARE_MANIFEST, UNCOMMITTED, Manifest
+from mqdist.store.bars.sweep import sweep, sweep_tiles, sweep_uncommitted
 from mqdist.store.location import Location
 from mqdist.store.root import MARKER, is_store, mark_store
 
@@ -126,7 +127,8 @@ class Update:
         mark_store(self.store)
         manifest.save(self.store)
         with suppress(MqdistError):  # the next ingest sweeps what this one cannot
-            _sweep(self.store, manifest, self.ledger)
+            manifest.save(self.store, SPARE_MANIFEST)
+            sweep(self.store, manifest, self.ledger)
         return bars
 
     def _bars(self) -> BarStore:
@@ -159,8 +161,10 @@ def updating(
 ) -> Iterator[Update]:
     """An update whose files are removed again unless it commits."""
     marked = is_store(store)
-    _keep_only(store / TILES, _tile_names(old) if old else ())  # a killed ingest's are incomplete
+    sweep_tiles(store, old)  # a killed ingest's are incomplete
     try:
+        if old is None:
+            (store / MANIFEST).write(UNCOMMITTED, durable=True)
         yield Update(store, session, old, ledger)
     except StoreBusyError:
         raise  # the files that no manifest names may be those of the run that took over
@@ -168,32 +172,9 @@ def updating(
         # Ask the store, as the failure may have come just after the commit.
         with suppress(MqdistError):
             if (current := Manifest.load(store)) is not None:
-                _sweep(store, current, load_ledger(store, current.ledger))
+                sweep(store, current, load_ledger(store, current.ledger))
             else:
-                (store / BARS).remove()
+                sweep_uncommitted(store)
                 if not marked:
                     (store / MARKER).remove()
         raise
-
-
-def _tile_names(manifest: Manifest) -> set[str]:
-    return {tile.name for tile in manifest.tiles.values()} | manifest.retired.keys()
-
-
-def _keep_only(folder: Location, names: Collection[str | None]) -> None:
-    for name in folder.names():
-        if name not in names:
-            (folder / name).remove()
-
-
-def _sweep(store: Location, manifest: Manifest, ledger: Ledger) -> None:
-    """Delete what the manifest does not need, including what killed ingests left."""
-    _keep_only(store / TILES, _tile_names(manifest))
-    restorable = [removal.ledger for removal in manifest.removals]
-    ledgers = [ledger, *(load_ledger(store, name) for name in restorable)]
-    records = [record for each in ledgers for record in each.values()]
-    _keep_only(store / PIECES, {piece.name for record in records for piece in record.pieces})
-    _keep_only(store / LEDGERS, {manifest.ledger, *restorable})
-    for name in (store / BARS).names():
-        if name.endswith(".partial"):
-            (store / BARS / name).remove()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.schema.errors import StoreError
+from mqdist.schema.errors import DamageError
 from mqdist.store.digest import is_sealed, sealed
 from mqdist.store.location import Location
 
@@ -14,10 +14,10 @@ _LEVEL = 5
 _BLOCK_BYTES = 1 << 18
 
 
-def damaged(place: Location) -> StoreError:
-    return StoreError(
-        f"{place} is missing or damaged. Restore it from a backup, or rebuild the bars from "
-        "their files with `mqdist ingest --full`."
+def damaged(place: Location) -> DamageError:
+    return DamageError(
+        f"{place} is missing or damaged. Restore it from a backup, or run `mqdist ingest --full`, "
+        "which mends the bars from the rest of the store and from their files."
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mqdist.schema.rows import NO_LINE_END
 from mqdist.schema.session import BLOCK_DAYS
 from mqdist.store.bars import chunks
-from mqdist.store.bars.manifest import LEDGERS
+from mqdist.store.bars.manifest import LEDGERS, SPARES
 from mqdist.store.digest import digest
 from mqdist.store.location import Location
 
@@ -121,11 +121,10 @@ def by_precedence(ledger: Ledger) -> list[tuple[str, Record]]:
 def load_ledger(store: Location, name: str | None) -> Ledger:
     if name is None:
         return {}
-    place = store / LEDGERS / name
-    content = place.read() or b""
-    if _name(content) != name:
-        raise chunks.damaged(place)
-    return {file: _record(*saved) for file, saved in json.loads(content).items()}
+    for folder in (LEDGERS, SPARES):
+        if _name(content := (store / folder / name).read() or b"") == name:
+            return {file: _record(*saved) for file, saved in json.loads(content).items()}
+    raise chunks.damaged(store / LEDGERS / name)
 
 
 def _record(
@@ -151,8 +150,10 @@ def save_ledger(store: Location, ledger: Ledger) -> str | None:
         for file, (signature, rank, pieces, *rest) in sorted(ledger.items())
     }
     content = json.dumps(saved).encode()
-    (store / LEDGERS / _name(content)).write(content, durable=True)
-    return _name(content)
+    name = _name(content)
+    (store / LEDGERS / name).write(content, durable=True)
+    (store / SPARES / name).write(content)
+    return name
 
 
 def _name(content: bytes) -> str:

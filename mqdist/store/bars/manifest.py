@@ -12,17 +12,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.schema.errors import StoreError
+from mqdist.schema.errors import DamageError
 from mqdist.schema.session import Session
+from mqdist.schema.version import STORE_FORMAT
 from mqdist.store.bars.tiles import TileEntry
 from mqdist.store.digest import digest
 from mqdist.store.location import Location
-from mqdist.store.root import is_store
+from mqdist.store.root import check_format, is_store
 
 BARS = "bars"
-MANIFEST, TILES, PIECES, LEDGERS = (
-    f"{BARS}/{name}" for name in ("manifest.json", "tiles", "pieces", "ledgers")
+MANIFEST, TILES, PIECES, LEDGERS, SPARES = (
+    f"{BARS}/{name}" for name in ("manifest.json", "tiles", "pieces", "ledgers", "spares")
 )
+SPARE_MANIFEST = f"{SPARES}/manifest.json"
+# Stands in the manifest's place during a first ingest, and so tells what a killed one left from
+# bars that have lost their manifest.
+UNCOMMITTED = b'"The first ingest has not finished."'
+_CHECKSUM = b', "checksum": '
 
 
 def _packed(array: NDArray[Any]) -> list[Any]:
@@ -59,11 +65,36 @@ class Manifest:
 
     @classmethod
     def load(cls, store: Location) -> Self | None:
+        """None if there are no bars. Bars without a sound manifest are an error."""
         is_store(store)  # refuses another format version
-        if (content := (store / MANIFEST).read()) is None:
+        content = (store / MANIFEST).read()
+        if content is None and not any((store / f).names() for f in (TILES, PIECES, LEDGERS)):
+            return None
+        if content and content.strip() == UNCOMMITTED:
+            return None
+        if manifest := cls._parsed(content, store):
+            return manifest
+        remedy = (
+            "Run `mqdist ingest --full`, which restores it from its spare copy."
+            if cls.spare(store)
+            else f"Restore {store / BARS} from a backup. Or move that folder away, and run "
+            "`mqdist ingest` to begin again with the files that you still have."
+        )
+        state = "missing, though the store has bars" if content is None else "damaged"
+        raise DamageError(f"{store / MANIFEST} is {state}. Nothing was changed. {remedy}")
+
+    @classmethod
+    def spare(cls, store: Location) -> Self | None:
+        return cls._parsed((store / SPARE_MANIFEST).read(), store)
+
+    @classmethod
+    def _parsed(cls, content: bytes | None, store: Location) -> Self | None:
+        body, sealed, seal = (content or b"").rpartition(_CHECKSUM)
+        if content is None or (sealed and seal.strip() != _seal(body)):
             return None
         try:
             saved = json.loads(content)
+            check_format(store, saved.get("format_version", 1))
             manifest = cls(
                 Session.model_validate(saved["session"]),
                 tuple(saved["assets"]),
@@ -81,11 +112,9 @@ class Manifest:
             )
             if manifest.fingerprint() == saved["fingerprint"]:
                 return manifest
-        except (ValueError, KeyError, TypeError, zlib.error):
+        except (ValueError, KeyError, TypeError, AttributeError, zlib.error):
             pass
-        raise StoreError(
-            f"{store / MANIFEST} is damaged. Restore it from a backup, or ingest into a new store."
-        )
+        return None
 
     def fingerprint(self) -> str:
         """A name for the bars, whatever files and ingests they came from."""
@@ -97,8 +126,9 @@ class Manifest:
             *(self.hours[block] for block in sorted(self.hours)),
         )
 
-    def save(self, store: Location) -> None:
+    def save(self, store: Location, name: str = MANIFEST) -> None:
         saved = {
+            "format_version": STORE_FORMAT,
             "fingerprint": self.fingerprint(),
             "session": self.session.model_dump(mode="json"),
             "assets": self.assets,
@@ -120,4 +150,10 @@ class Manifest:
                 for key, t in sorted(self.tiles.items())
             ],
         }
-        (store / MANIFEST).write(json.dumps(saved).encode(), durable=True)
+        body = json.dumps(saved).encode().removesuffix(b"}")
+        (store / name).write(body, _CHECKSUM, _seal(body), durable=True)
+
+
+def _seal(body: bytes) -> bytes:
+    """The end of the JSON object: a checksum of all before it. Formats 1 and 2 have none."""
+    return f'"{digest(np.frombuffer(body, np.uint8))}"}}'.encode()

@@ -45,8 +45,8 @@ def write_piece(
     return name
 
 
-def is_sound(folder: Location, name: str) -> bool:
-    return _name((folder / name).read() or b"") == name
+def damaged_pieces(folder: Location, names: Sequence[str]) -> list[str]:
+    return [name for name in names if _name((folder / name).read() or b"") != name]
 
 
 def _name(content: bytes) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mqdist.store.bars import chunks
-from mqdist.store.digest import digest
+from mqdist.store.digest import digest, is_sealed
 from mqdist.store.location import Location
 
 FIELDS = ("open", "high", "low", "close")
@@ -56,6 +56,18 @@ def read_counts(folder: Location, entry: TileEntry) -> NDArray[np.int32]:
     return _read(folder / entry.name, "quality", np.empty(shape, np.int32))
 
 
+def is_sound(folder: Location, entry: TileEntry) -> bool:
+    places = (_chunk(folder / entry.name, name, 3) for name in (*FIELDS, "quality"))
+    return all(is_sealed(place.read() or b"") for place in places)
+
+
+def _read_prices(folder: Location, entry: TileEntry, minutes: int) -> NDArray[np.float64]:
+    prices = np.empty((len(FIELDS), *entry.present.shape, minutes))
+    for field, into in zip(FIELDS, prices, strict=True):
+        _read(folder / entry.name, field, into)
+    return prices
+
+
 @dataclass
 class Grid:
     """A tile's content."""
@@ -72,10 +84,14 @@ class Grid:
 
     @classmethod
     def load(cls, folder: Location, entry: TileEntry, minutes: int) -> Self:
-        prices = np.empty((len(FIELDS), *entry.present.shape, minutes))
-        for field, into in zip(FIELDS, prices, strict=True):
-            _read(folder / entry.name, field, into)
-        return cls(entry.days, prices, read_counts(folder, entry))
+        return cls(entry.days, _read_prices(folder, entry, minutes), read_counts(folder, entry))
+
+    @classmethod
+    def without_rows(cls, folder: Location, entry: TileEntry, minutes: int) -> Self:
+        """The stored prices alone, as if they had been written as a grid."""
+        counts = np.zeros((*entry.present.shape, len(COUNTS)), np.int32)
+        counts[..., COUNT["bars"]] = entry.present
+        return cls(entry.days, _read_prices(folder, entry, minutes), counts)
 
     @property
     def gridded(self) -> NDArray[np.bool_]:
