@@ -7,16 +7,17 @@ import pandas as pd
 
 import mqdist
 from benchmarks.measure import table
-from mqdist.schema.terms import TERMS
+from mqdist.schema.terms import kinds_among
 from tests.placebo import cross_rows, level_sample, nse_bars, placebo_rows
 from tests.support import NSE, pair_equations, quadratic_table, relative_error
 
 SAMPLES, ASSETS = {600: 10, 2500: 6}, 12
+KINDS = kinds_among(())
 
 
 def shares(rows: pd.DataFrame, column: str) -> list[str]:
     return [
-        f"{share:.1%}" for share in (rows[column] <= 0.05).groupby(rows["kind"]).mean()[list(TERMS)]
+        f"{share:.1%}" for share in (rows[column] <= 0.05).groupby(rows["kind"]).mean()[list(KINDS)]
     ]
 
 
@@ -38,12 +39,12 @@ def nulls() -> None:
                 [
                     days,
                     correlation,
-                    len(cells) // len(TERMS),
+                    len(cells) // len(KINDS),
                     *shares(cells, "within_p"),
                     shares(cells, "p")[0],
                 ]
             )
-    table(["Days", "Correlation", "Null cells", *TERMS, "hawkes, pooled"], rows)
+    table(["Days", "Correlation", "Null cells", *KINDS, "hawkes, pooled"], rows)
 
 
 def one_way() -> None:
@@ -65,9 +66,9 @@ def placebos() -> None:
     for name, (bars, shifts, window) in studies.items():
         cells = placebo_rows(bars, shifts, window=window)
         rows.append(
-            [name, len(cells) // len(TERMS), *shares(cells, "within_q"), shares(cells, "q")[0]]
+            [name, len(cells) // len(KINDS), *shares(cells, "within_q"), shares(cells, "q")[0]]
         )
-    table(["Placebos that pass as links", "Sources", *TERMS, "hawkes, pooled"], rows)
+    table(["Placebos that pass as links", "Sources", *KINDS, "hawkes, pooled"], rows)
 
 
 def jump() -> None:

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mqdist.estimation.regression.features import recent_weights
+from mqdist.estimation.regression.lagged import recent_weights
+from mqdist.schema.terms import COVARIANCE, HAWKES, LEVERAGE
 
 
 def lagged(r, lags):
@@ -23,12 +24,12 @@ def features(r, *bases):
         trend = x @ basis.trend.T
         a, b = basis.products.T
         columns += [
-            x**2 @ basis.functions["hawkes"].T,
+            x**2 @ basis.functions[HAWKES].T,
             trend[:, a] * trend[:, b],
-            x @ basis.functions["leverage"].T,
+            x @ basis.functions[LEVERAGE].T,
         ]
         if member:
-            columns.append((past[0] * x) @ basis.functions["covariance"].T)
+            columns.append((past[0] * x) @ basis.functions[COVARIANCE].T)
     return np.hstack(columns)
 
 

@@ -15,11 +15,11 @@ from mqdist.cli.tables import with_error
 from mqdist.cli.terminal import log
 from mqdist.model.process import Process
 from mqdist.results.effects import FDR, effects
+from mqdist.results.labels import kinds_of
 from mqdist.results.opening import open_kernels
 from mqdist.results.simulation import simulate
 from mqdist.schema.errors import InputError
 from mqdist.schema.table import Table
-from mqdist.schema.terms import TERMS
 
 DAYS, LAGS, LEVEL_SPREAD = 1000, 50, 0.2
 CATALOG = """\
@@ -110,7 +110,7 @@ def _comparison(process: Process, kernels: xr.Dataset) -> Iterator[list[str]]:
     table = effects(kernels).set_index(["target", "source", "kind"])
     for i, target in enumerate(process.assets):
         for j, source in enumerate(process.assets):
-            for kind, term in TERMS.items():
+            for kind, term in kinds_of(kernels).items():
                 if (target, source, kind) not in table.index:
                     continue
                 row = table.loc[target, source, kind]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mqdist.model.contract import Pending
+from mqdist.model.contract import Equations, Pending, Total
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
 from mqdist.schema.variables import Variable
@@ -11,7 +11,7 @@ from mqdist.schema.variables import Variable
 
 @dataclass(frozen=True)
 class Method:
-    estimate: Callable[..., Pending]  # as in `model.contract`
+    estimate: Callable[[Equations, Total, Model], Pending]  # as in `model.contract`
     variables: Callable[[Model], dict[str, Variable]]  # what `estimate` returns
     # For an equation of so many members: its unknowns, and the bytes of its stored sums.
     unknowns: Callable[[Model, int], int]

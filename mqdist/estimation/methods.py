@@ -24,7 +24,7 @@ def methods_of(model: Model) -> list[Method]:
 
 def estimate(equations: Equations, total: Total, model: Model) -> Pending:
     found = METHODS[model.method].estimate(equations, total, model)
-    return memory.estimate(equations, total, model, found) if model.memory else found
+    return memory.beside(found, equations, total, model) if model.memory else found
 
 
 def variables_of(model: Model) -> dict[str, Variable]:

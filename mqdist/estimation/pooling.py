@@ -3,9 +3,8 @@
 import numpy as np
 
 from mqdist.estimation.methods import METHODS
-from mqdist.estimation.regression.basis import Basis
 from mqdist.estimation.regression.pools import Pool
-from mqdist.estimation.weighted import from_moments
+from mqdist.estimation.weighted import features_of, from_moments
 from mqdist.model.contract import Equations, Estimate
 from mqdist.model.layout import Layout
 from mqdist.schema.arrays import Array
@@ -22,12 +21,14 @@ class Pools:
         ]
         sectors = {layout.sector_of.get(name) for name in stocks}.difference(model.factors)
         names = [ALL_STOCKS, *(sector for sector in model.sectors if sector in sectors)]
-        basis, wanted = Basis.shape_free(model), stocks and METHODS[model.method].pools
-        self._pools = {name: Pool(basis, layout.members) for name in names if wanted}
+        self._features = features_of(model, layout.members)
+        wanted = stocks and METHODS[model.method].pools
+        self._pools = {name: Pool(self._features.member_of, True) for name in names if wanted}
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return pool_variables(self.layout.model.has) if self._pools else {}
+        model = self.layout.model
+        return pool_variables([t for t in model.kinds if model.has(t.name)]) if self._pools else {}
 
     @property
     def axes(self) -> dict[str, Array]:
@@ -48,7 +49,7 @@ class Pools:
 
     def solve(self) -> Estimate:
         each = [
-            from_moments(pool.moments(), pool.bases, 0)[1] | {"stocks": np.array([pool.stocks])}
+            from_moments(pool.moments(), self._features, 0)[1] | {"stocks": np.array([pool.stocks])}
             for pool in self._pools.values()
         ]
         return {

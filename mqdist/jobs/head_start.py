@@ -12,9 +12,10 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 
-from mqdist.estimation.regression.basis import Basis
+from mqdist.estimation.memory.features import Exponential
 from mqdist.estimation.regression.gram import accumulate
 from mqdist.estimation.regression.moments import Contribution
+from mqdist.estimation.weighted import features_of
 from mqdist.model.code_cache import never_compiled
 from mqdist.model.contract import Block
 from mqdist.model.kernels import rank_one
@@ -42,12 +43,8 @@ def compile_estimation(*, memory: bool) -> None:
     """The code depends only on the types of the arguments, so any small sample will do."""
     model, pair = Model(lags=2), np.array([[0, 1]])
     block = Block(np.ones((2, 2, 8), np.float32), None, np.arange(2))
-    Contribution(pair, [(Basis.shape_free(model),) * 2])(block)
-    if memory:
-        from mqdist.estimation.memory.features import columns_of
-        from mqdist.estimation.memory.moments import MemoryContribution
-
-        MemoryContribution(pair, columns_of(model, 2), model.cap)(block)
+    for features in (features_of(model, 2), *[Exponential.of(model, 2)] * memory):
+        Contribution(pair, [features])(block)
     rank_one(np.eye(2))
 
 

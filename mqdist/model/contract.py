@@ -39,6 +39,12 @@ class Block:
     def observed_variance(self) -> NDArray[np.float32]:
         return self.r**2 if self.variance is None else self.variance
 
+    def series(self, asset: int) -> tuple[Array, Array]:
+        """One asset's returns and observed variance (day, minute), as compiled code takes them."""
+        r = np.require(self.r[asset], requirements=["C", "W"])
+        variance = r * r if self.variance is None else self.variance[asset]
+        return r, np.require(variance, requirements=["C", "W"])
+
 
 class Total(Protocol):
     """The float64 sum of a picklable contribution over all blocks, in a fixed order.

@@ -10,6 +10,7 @@ from mqdist.model.stability import feedback_matrix, spectral_radius
 from mqdist.model.zhawkes import exponential_kernels
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
+from mqdist.schema.terms import COVARIANCE, CROSS_TREND, HAWKES, LEVERAGE, TERMS, ZUMBACH, Term
 
 
 class ProcessOptions(TypedDict, total=False):
@@ -47,6 +48,8 @@ class Process:
         The constant C that centres the covariance term. The default is ρσᵢσⱼ at the mean variances.
     assets : list of str, optional
         The names. The default is A, B and so on.
+    **kernels : array_like
+        Those of any terms that were added to the standard ones.
 
     Examples
     --------
@@ -67,6 +70,7 @@ class Process:
         correlation: ArrayLike = 0.0,
         covariance: ArrayLike | None = None,
         assets: Sequence[str] | None = None,
+        **kernels: ArrayLike,
     ) -> None:
         n, lags = np.size(baseline), np.shape(np.atleast_1d(phi))[-1]
         self.assets = tuple(default_names(n) if assets is None else assets)
@@ -78,14 +82,18 @@ class Process:
         self.k = _checked("k", k, cube)
         self.leverage = _checked("leverage", leverage, cube)
         self.phi_cross = _checked("phi_cross", phi_cross, cube)
+        terms = {term.kernel: term for term in TERMS.values()}
+        for name in set(kernels) - set(terms):
+            raise TypeError(f"Process got an unexpected keyword argument {name!r}")
+        self._added = {terms[name]: _checked(name, given, cube) for name, given in kernels.items()}
         self.K = None if K is None else _checked("K", K, (*cube, lags))
         self.K_cross = None if K_cross is None else _checked("K_cross", K_cross, (*cube, lags))
         if self.phi_cross[np.diag_indices(n)].any():
             raise InputError("phi_cross couples two assets. Set its diagonal cells to zero.")
         self.correlation = _correlation(correlation, n)
-        given = None if covariance is None else _checked("covariance", covariance, (n, n))
-        self.mean_variance = self._mean_variance(given)
-        self.covariance = self._implied(self.mean_variance) if given is None else given
+        centre = None if covariance is None else _checked("covariance", covariance, (n, n))
+        self.mean_variance = self._mean_variance(centre)
+        self.covariance = self._implied(self.mean_variance) if centre is None else centre
 
     @classmethod
     def exponential(
@@ -135,23 +143,39 @@ class Process:
         return self.correlation * np.sqrt(np.outer(variance, variance))
 
     def _mean_variance(self, covariance: Array | None) -> Array:
-        """Solve the mean-variance relation, and refuse a process that has no stable solution."""
+        """Solve v = baseline + Σφ v + Σφ× (ρ σσ − C), plus the means of any added signals.
+
+        A process that has no stable solution is refused.
+        """
         n, cross = self.phi.sum(-1), self.phi_cross.sum(-1)
-        if covariance is None or not cross.any():
+        added = [(t.signal, kernel.sum(-1)) for t, kernel in self._added.items()]
+        if not added and (covariance is None or not cross.any()):
             _refuse_explosive(spectral_radius(n))
             variance = np.linalg.solve(np.eye(len(n)) - n, self.baseline)
-        else:
-            variance = np.abs(np.diagonal(covariance)) + np.abs(self.baseline)
+        else:  # by fixed-point iteration, which 2,000 rounds settle up to a feedback of 0.99
+            variance = np.abs(self.baseline) + (0 if covariance is None else covariance.diagonal())
             for _ in range(2000):
-                moved = (cross * (self._implied(variance) - covariance)).sum(-1)
+                moved = sum(sums @ signal.mean(variance) for signal, sums in added)
+                if covariance is not None:
+                    moved += (cross * (self._implied(variance) - covariance)).sum(-1)
                 variance = np.clip(self.baseline + n @ variance + moved, 0, 1e100)
         if not (variance > 0).all():
             raise InputError("These parameters give no positive mean variance. Raise baseline.")
+        n = n + sum(sums * signal.by_variance(variance) for signal, sums in added)
         ratio = np.sqrt(variance[None, :] / variance[:, None])
         _refuse_explosive(
             spectral_radius(feedback_matrix(n * ratio**2, cross * ratio, self.correlation))
         )
         return variance
+
+
+def kernels_by_term(process: Process) -> list[tuple[Term, Array]]:
+    """(target, source, ...) by term. k kᵀ is the square of a sum, so φ loses its diagonal."""
+    apart = 1 - np.eye(process.phi.shape[-1])
+    cubes = {HAWKES: process.phi - process.k**2, ZUMBACH: process.k, LEVERAGE: process.leverage}
+    cubes |= {COVARIANCE: process.phi_cross, **process._added}
+    matrices = {ZUMBACH: process.K, CROSS_TREND: process.K_cross}
+    return [*cubes.items(), *((t, apart * K) for t, K in matrices.items() if K is not None)]
 
 
 def default_names(count: int) -> list[str]:

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mqdist.model.compiled import compiled
-from mqdist.model.process import Process
+from mqdist.model.process import Process, kernels_by_term
+from mqdist.model.recursion import Effect, Recursion, Wiring, add_effects, take_in
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 # Leverage and covariance terms can make a variance negative. It is held at this share of its mean.
 FLOOR = 1e-3
+# Shocks are drawn so many steps at a time. Another number would change the path of every seed.
 STEPS_AT_ONCE = 4096
-BURN_IN_LAGS = 40
+BURN_IN_LAGS = 40  # feedback of 0.9 then keeps under 2% of where it began
 
 
 class Path(NamedTuple):
@@ -23,75 +25,70 @@ class Path(NamedTuple):
 
 def sample_path(process: Process, steps: int, dof: float | None, rng: np.random.Generator) -> Path:
     """Run the process from its mean, past a burn-in. Shocks are Student if `dof` is given."""
-    n, lags = len(process.baseline), process.phi.shape[-1]
-    burn_in = BURN_IN_LAGS * lags
-    r, variance = np.zeros((2, n, lags + burn_in + steps))
-    r[:, :lags] = np.sqrt(process.mean_variance)[:, None] * rng.standard_normal((n, lags))
-    links, kernels, squares = _links(process)
-    constant = process.baseline - (process.phi_cross.sum(-1) * process.covariance).sum(-1)
-    floor = FLOOR * process.mean_variance
-    mixing = np.linalg.cholesky(process.correlation)
-    for start in range(lags, r.shape[1], STEPS_AT_ONCE):
-        count = min(STEPS_AT_ONCE, r.shape[1] - start)
-        shocks = rng.standard_normal((count, n)) @ mixing.T
-        if dof is not None:
-            shocks *= np.sqrt((dof - 2) / rng.chisquare(dof, (count, 1)))
-        _advance(r, variance, start, shocks, constant, floor, links, kernels, squares)
+    n, lags = process.phi.shape[1:]
+    before = np.sqrt(process.mean_variance) * rng.standard_normal((n, lags)).T
+    shocks = np.empty((BURN_IN_LAGS * lags + steps, n))
+    for some in np.split(shocks, range(STEPS_AT_ONCE, len(shocks), STEPS_AT_ONCE)):
+        some[:] = draw_shocks(process.correlation, len(some), dof, rng)
+    recursion = Recursion(_effects(process), process.baseline[None], None)
+    return run_path(recursion, process.mean_variance, before, shocks, steps)
+
+
+def _effects(process: Process) -> list[Effect]:
+    effects, variances = [], np.tile(process.mean_variance, (len(process.phi), 1))
+    for term, cube in kernels_by_term(process):
+        means = process.covariance if term.signal.paired else term.signal.mean(variances)
+        for i, j in np.argwhere(cube.reshape(*means.shape, -1).any(-1)).tolist():
+            effects.append(Effect(i, term, i, j, cube[None, i, j], means[None, i, j]))
+    return effects
+
+
+def draw_shocks(
+    correlation: Array, steps: int, dof: float | None, rng: np.random.Generator
+) -> Array:
+    """(step, asset) of unit variance: Gaussian, or multivariate Student."""
+    shocks = rng.standard_normal((steps, len(correlation))) @ np.linalg.cholesky(correlation).T
+    return shocks if dof is None else shocks * np.sqrt((dof - 2) / rng.chisquare(dof, (steps, 1)))
+
+
+def run_path(recursion: Recursion, mean: Array, before: Array, shocks: Array, steps: int) -> Path:
+    """The last `steps` of r = √h·shock, for one recursion whose outputs are its series' variances.
+
+    `mean` is (asset,), and `before` (step, asset) holds the returns that the path follows.
+    """
+    r, variance = np.empty((2, *shocks.shape[::-1]))
+    state = recursion.weights[0], recursion.constant[0], recursion.means[0], recursion.state[0]
+    _feed_back(recursion.wiring, *state, FLOOR * mean, before.copy(), shocks, r, variance)
     if not np.isfinite(r).all():
         raise InputError("The simulated variance overflowed. Scale the kernels down.")
     r, variance = r[:, -steps:], variance[:, -steps:]
-    return Path(r, variance, (variance <= floor[:, None]).sum(-1))
-
-
-def _links(process: Process) -> tuple[Array, Array, Array]:
-    """The (target, source) cells that have any effect, and their kernels, oldest lag first."""
-    lags = process.phi.shape[-1]
-    vectors = [process.phi - process.k**2, process.k, process.leverage, process.phi_cross]
-    full = [process.K, process.K_cross]
-    active = np.any([v.any(-1) for v in vectors], axis=0)
-    for matrix in full:
-        if matrix is not None:
-            active |= matrix.any((-2, -1))
-    squares = np.zeros((active.sum(), 2 * any(m is not None for m in full), lags, lags))
-    for n, matrix in enumerate(full):
-        if matrix is not None:
-            squares[:, n] = (matrix[active] * (1 - np.eye(lags)))[:, ::-1, ::-1]
-    kernels = np.stack([v[active, ::-1] for v in vectors], axis=1)
-    return np.ascontiguousarray(np.argwhere(active)), np.ascontiguousarray(kernels), squares
+    return Path(r, variance, (variance <= FLOOR * mean[:, None]).sum(-1))
 
 
 @compiled
-def _advance(
+def _feed_back(
+    wiring: Wiring,
+    weights: Array,
+    constant: Array,
+    means: Array,
+    pasts: Array,
+    floor: Array,
+    before: Array,
+    shocks: Array,
     r: Array,
     variance: Array,
-    start: int,
-    shocks: Array,
-    constant: Array,
-    floor: Array,
-    links: Array,
-    kernels: Array,
-    squares: Array,
 ) -> None:
-    lags = kernels.shape[-1]
-    level = np.empty(len(r))
-    for t in range(start, start + len(shocks)):
-        level[:] = constant
-        for n in range(len(links)):
-            own, other = r[links[n, 0], t - lags : t], r[links[n, 1], t - lags : t]
-            hawkes, k, leverage, cross = kernels[n, 0], kernels[n, 1], kernels[n, 2], kernels[n, 3]
-            effect = trend = 0.0
-            for a in range(lags):
-                effect += (hawkes[a] * other[a] + leverage[a] + cross[a] * own[a]) * other[a]
-                trend += k[a] * other[a]
-            if squares.shape[1]:
-                for a in range(lags):
-                    K, K_cross = squares[n, 0, a], squares[n, 1, a]
-                    for b in range(lags):
-                        effect += (K[b] * other[a] + K_cross[b] * own[a]) * other[b]
-            level[links[n, 0]] += effect + trend**2
-        for i in range(len(r)):
-            variance[i, t] = max(level[i], floor[i])
-            r[i, t] = np.sqrt(variance[i, t]) * shocks[t - start, i]
+    h, now, start = np.empty(len(r)), np.empty(len(r)), 0
+    for earlier in before:
+        start = take_in(wiring, means, earlier, pasts, start)
+    for t in range(len(shocks)):
+        for i in range(len(h)):
+            h[i] = constant[i]
+        add_effects(wiring, weights, pasts, start, h)
+        for i in range(len(h)):
+            variance[i, t] = max(h[i], floor[i])
+            r[i, t] = now[i] = np.sqrt(variance[i, t]) * shocks[t, i]
+        start = take_in(wiring, means, now, pasts, start)
 
 
 def bars_of(r: Array, variance: Array, rng: np.random.Generator) -> dict[str, Array]:

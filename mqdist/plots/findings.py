@@ -9,6 +9,7 @@ import xarray as xr
 from mqdist.plots.grids import SUMS
 from mqdist.results.directions import directions
 from mqdist.results.effects import FDR, by_sector, change, judged, pools, strongest, why_pooled
+from mqdist.results.labels import kinds_of
 from mqdist.schema.table import Table
 from mqdist.schema.terms import HAWKES, TERMS
 
@@ -42,7 +43,7 @@ def sentences(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[tuple[str, st
         yield "No tests", "This run has no standard errors, so no effect can be called significant."
     if (reason := why_pooled(kernels)) and (sums["effect"] == "cross").any():
         yield "Pooled links", reason
-    for kind, term in TERMS.items():
+    for kind, term in kinds_of(kernels).items():
         own, cross = rows_of(sums, kind, "own"), rows_of(sums, kind, "cross")
         parts = [_own(own, tested)] if len(own) else []
         parts += [_cross(cross, tested)] if len(cross) else []

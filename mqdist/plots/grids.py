@@ -17,15 +17,16 @@ from mqdist.results.effects import as_grid
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
-from mqdist.schema.terms import TERMS
+from mqdist.schema.terms import TERMS, kinds_among
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_KINDS = kinds_among(TERMS)  # those of any run
 # Each kernel's title, and the axes that are logarithmic in the paper.
-KERNELS = {t.kernel: (f"{t.title} kernel {t.symbol}", t.log_axes) for t in TERMS.values()}
-SUMS = {kind: f"{term.title} feedback {term.sum_symbol}" for kind, term in TERMS.items()}
+KERNELS = {t.kernel: (f"{t.title} kernel {t.symbol}", t.log_axes) for t in _KINDS.values()}
+SUMS = {kind: f"{term.title} feedback {term.sum_symbol}" for kind, term in _KINDS.items()}
 MOST_PER_SIDE = 10
 
 

@@ -53,7 +53,7 @@ def heat_map(
     >>> mqdist.plots.heat_map(kernels).get_suptitle()
     'Hawkes feedback Σφ'
     """
-    term_of(kind)
+    term_of(grid_of(kernels), kind)
     if not 0 < fdr <= 1:
         raise InputError(f"fdr={fdr} is not a rate. Give a number above 0 and at most 1.")
     kernels = grid_of(kernels)
@@ -63,7 +63,11 @@ def heat_map(
 
 def map_of(kernels: xr.Dataset, sums: pd.DataFrame, kind: str, fdr: float, within: bool) -> Figure:
     """`sums` are `judged`."""
-    targets, sources, term = kernels.get_index("target"), kernels.get_index("source"), term_of(kind)
+    targets, sources, term = (
+        kernels.get_index("target"),
+        kernels.get_index("source"),
+        term_of(kernels, kind),
+    )
     own = (kernels["target"] == kernels["source"]).values
     values = pooled = kernels.get(term.strength().value, kernels[term.total().value]).values
     if within:

@@ -18,8 +18,8 @@ from mqdist.plots.grids import (
     half_band,
     lags_of,
 )
-from mqdist.results.accessor import CURVES
-from mqdist.results.effects import names_of
+from mqdist.results.accessor import curves_of
+from mqdist.results.effects import term_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
@@ -53,7 +53,7 @@ def kernel_grid(kernels: xr.Dataset, *, kernel: str = "phi", scale: Scale = "aut
     >>> mqdist.plots.kernel_grid(mqdist.fit(series, lags=5), kernel="k").get_suptitle()
     'Zumbach kernel k'
     """
-    choose(kernel, CURVES, "kernel")
+    choose(kernel, curves_of(grid_of(kernels)), "kernel")
     kernels = grid_of(kernels, history=True)
     title, usual = KERNELS[kernel.removesuffix("_self")]
     title += OWN * kernel.endswith("_self")
@@ -98,8 +98,8 @@ def through_time(history: xr.Dataset, *, kind: str = "hawkes", own: bool = False
     >>> mqdist.plots.through_time(history).get_suptitle()
     'Hawkes feedback Σφ'
     """
-    name = names_of(kind, own)[0]
     history = grid_of(history, history=True)
+    name = term_of(history, kind, own).total(own=own).value
     if "date" not in history.dims:
         raise InputError("through_time takes runs along as_of. Open them with open_history.")
     caption = "Last day of data. Bands are 95% intervals."

@@ -18,12 +18,12 @@ from mqdist.plots.averages import MOST_EFFECTS, cross_section
 from mqdist.plots.canvas import png
 from mqdist.plots.dynamics import report_figures
 from mqdist.plots.findings import counted
-from mqdist.plots.grids import KERNELS, SUMS
 from mqdist.plots.heat import map_of
 from mqdist.plots.kernels import kernel_grid
 from mqdist.results.bars import open_quality
 from mqdist.results.effects import distinct, effects, judged, strongest, why_pooled
 from mqdist.results.failures import failures, left_out
+from mqdist.results.labels import kinds_of
 from mqdist.results.opening import open_run
 from mqdist.schema.table import Table
 from mqdist.store.location import Location
@@ -90,7 +90,7 @@ def _picture(figure: Figure) -> dict[str, Any]:
 
 def _maps(kernels: xr.Dataset, sums: pd.DataFrame, within: bool) -> Iterator[Figure]:
     """Significance is that of the whole universe, even where a map shows a part."""
-    for kind in SUMS:
+    for kind in kinds_of(kernels):
         rows, part = findings.rows_of(sums, kind, "cross"), kernels
         if kernels.sizes["target"] > MOST_IN_MAP:
             links = strongest(findings.passed(rows), "value", None)
@@ -114,9 +114,9 @@ def _curves(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[Figure]:
         kernels = kernels.drop_sel(target=beyond, source=beyond, errors="ignore")
     elif not averaged:
         kernels = kernels.isel(target=slice(MOST_IN_GRID), source=slice(MOST_IN_GRID))
-    for kind, kernel in zip(SUMS, KERNELS, strict=True):
+    for kind, term in kinds_of(kernels).items():
         if sums.loc[sums["kind"] == kind, "value"].any():
-            yield (cross_section if averaged else kernel_grid)(kernels, kernel=kernel)
+            yield (cross_section if averaged else kernel_grid)(kernels, kernel=term.kernel)
 
 
 def _quality(store: Location, kernels: xr.Dataset, min_coverage: float) -> dict[str, Any] | None:

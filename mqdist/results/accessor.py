@@ -13,14 +13,15 @@ import xarray as xr
 from mqdist.results import effects
 from mqdist.results.directions import directions
 from mqdist.results.dynamics import Dynamics
+from mqdist.results.labels import kinds_of
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
-from mqdist.schema.terms import TERMS
 
-CURVES = (
-    *(t.kernel for t in TERMS.values()),
-    *(f"{t.kernel}_self" for t in TERMS.values() if t.own),
-)
+
+def curves_of(kernels: xr.Dataset) -> list[str]:
+    """The names of a run's kernels by lag."""
+    kinds = kinds_of(kernels).values()
+    return [term.kernel for term in kinds] + [f"{term.kernel}_self" for term in kinds if term.own]
 
 
 class Queries(Dynamics):
@@ -52,7 +53,7 @@ class Queries(Dynamics):
         >>> round(float(kernels.mq.matrix(within=True).loc["B", "A"]), 1)
         0.2
         """
-        term = effects.term_of(kind, own)
+        term = effects.term_of(self._kernels, kind, own)
         if within and (own or effects.why_pooled(self._kernels)):
             reason = "Own effects have no within-day form. Leave out own or within."
             raise InputError(effects.why_pooled(self._kernels) or reason)
@@ -121,7 +122,7 @@ class Queries(Dynamics):
         """
         table = self.sums()
         if kind is not None:
-            table = table[table["kind"] == effects.term_of(kind).name]
+            table = table[table["kind"] == effects.term_of(self._kernels, kind).name]
         value, q = ("within", "within_q") if self._can_use(within) else ("value", "q")
         return effects.strongest(
             table[(table["effect"] == "cross") & (table[q] <= fdr)], value, top
@@ -151,7 +152,7 @@ class Queries(Dynamics):
         >>> kernels.mq.directions().query("q < 0.05")[["source", "target"]].values.tolist()
         [['A', 'B']]
         """
-        if not (term := effects.term_of(kind)).own:
+        if not (term := effects.term_of(self._kernels, kind)).own:
             raise InputError(f"{term.title} feedback belongs to both assets. Choose another kind.")
         return directions(self._kernels, term, self._can_use(within))
 
@@ -353,8 +354,8 @@ class Queries(Dynamics):
 
     def _curves(self, kernel: str) -> Iterator[tuple[dict[str, Any], np.ndarray, np.ndarray]]:
         """The fitted cells' labels, values and errors, some targets at a time."""
-        if kernel not in CURVES:
-            raise InputError(f"{kernel!r} is not a kernel by lag. {suggest(kernel, CURVES)}")
+        if kernel not in (curves := curves_of(self._kernels)):
+            raise InputError(f"{kernel!r} is not a kernel by lag. {suggest(kernel, curves)}")
         kernels = effects.as_grid(self._kernels)
         for start in range(0, kernels.sizes["target"], 16):
             part = kernels.isel(target=slice(start, start + 16))

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mqdist.results.labels import as_names
+from mqdist.results.labels import as_names, kinds_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
-from mqdist.schema.terms import COVARIANCE, HAWKES, TERMS, Names, Term
+from mqdist.schema.terms import COVARIANCE, HAWKES, Term
 from mqdist.schema.variables import ITSELF, PER_TARGET
 
 FDR = 0.05
@@ -31,17 +31,12 @@ POOLED = (
 )
 
 
-def term_of(kind: str, own: bool = False) -> Term:
-    if kind not in TERMS:
-        raise InputError(f"{kind!r} is not a kind of feedback. {suggest(kind, TERMS)}")
-    if own and not TERMS[kind].own:
-        raise InputError(f"{TERMS[kind].title} feedback needs two assets, so it has no own effect.")
-    return TERMS[kind]
-
-
-def names_of(kind: str, own: bool = False) -> Names:
-    """The variables that hold a kind's sum, its standard error and its p-value."""
-    return term_of(kind, own).total(own=own)
+def term_of(kernels: xr.Dataset, kind: str, own: bool = False) -> Term:
+    if kind not in (kinds := kinds_of(kernels)):
+        raise InputError(f"{kind!r} is not a kind of feedback. {suggest(kind, kinds)}")
+    if own and not kinds[kind].own:
+        raise InputError(f"{kinds[kind].title} feedback needs two assets, so it has no own effect.")
+    return kinds[kind]
 
 
 def why_pooled(kernels: xr.Dataset) -> str | None:
@@ -80,7 +75,7 @@ def effects(kernels: xr.Dataset) -> pd.DataFrame:
     about = {"target": target, "source": source, "days": kernels["days"].values}
     about["status"] = kernels["status"].values
     frames = []
-    for kind, term in TERMS.items():
+    for kind, term in kinds_of(kernels).items():
         for own in (False, True)[: 1 + term.own]:
             found = readings(kernels, term, own)
             if term.own and not own:  # a diagonal cell is an own effect too
@@ -168,7 +163,7 @@ def pools(kernels: xr.Dataset) -> pd.DataFrame:
     about["effect"] = np.where(driver == ITSELF, "own", "cross")
     frames = [
         pd.DataFrame({k: v.ravel() for k, v in columns.items()}).assign(kind=kind)
-        for kind, term in TERMS.items()
+        for kind, term in kinds_of(kernels).items()
         if f"pool_{term.kernel}" in kernels
         for columns in [about | readings(kernels, term, False, "pool_")]
     ]

@@ -4,23 +4,23 @@ import json
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mqdist.model.forecasts.equations import LINEAR, Equation, MemoryEquation, WindowEquation
+from mqdist.model.forecasts.equations import Equation, MemoryEquation, WindowEquation
 from mqdist.model.forecasts.forecaster import Target
 from mqdist.model.process import Process
-from mqdist.results.effects import as_grid, names_of
+from mqdist.results.effects import as_grid
+from mqdist.results.labels import kinds_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
-from mqdist.schema.memory import OWN_TERMS, scales_of
+from mqdist.schema.memory import own_means, scales_of
 from mqdist.schema.section import suggest
 from mqdist.schema.settings import as_fitted
-from mqdist.schema.terms import TERMS
+from mqdist.schema.terms import TERMS, Feature, means_of
 
-# The terms on and off the diagonal of each matrix.
-MATRICES = {"K": ("hawkes", "zumbach"), "K_cross": ("covariance", "cross_trend")}
 LOADED_WHOLE = 2**27  # bytes; a larger cube is read a row at a time
 MOST_CAP_LOSS = 0.15  # more than fat tails explain, so the rest is bad ticks that will not recur
 
@@ -38,6 +38,8 @@ class Fitted:
         self.rows, self.columns = (
             {name: n for n, name in enumerate(kernels[dim].values)} for dim in ("target", "source")
         )
+        self.kinds = tuple(kinds_of(kernels).values())
+        self.parts = ("baseline", *(term.name for term in self.kinds))
         self._cubes: dict[str, Array | xr.Variable] = {}
         self._solved = np.isfinite(kernels["phi_sum"].values)
         self.targets: list[str] = list(kernels["target"].values[self._solved.any(1)])
@@ -85,7 +87,8 @@ class Fitted:
 
     @cached_property
     def _significance(self) -> Array:
-        found = (self.kernels[value] / self.kernels[se] for value, se, _ in map(names_of, TERMS))
+        names = (term.total() for term in self.kinds)
+        found = (self.kernels[value] / self.kernels[se] for value, se, _ in names)
         return np.sum([(ratio**2).fillna(0).values for ratio in found], 0)
 
     def _home(self, name: str, target: str, others: Sequence[str]) -> Array:
@@ -103,24 +106,26 @@ class Fitted:
         return (self.remembering if self.memory else self.window)(target, others)
 
     def window(self, target: str, others: Sequence[str]) -> WindowEquation:
-        terms = {term.name: self._stacked(term.kernel, target, others) for term in LINEAR}
-        for name, (diagonal, rest) in MATRICES.items():
-            if name in self.kernels:
-                matrix = self._stacked(name, target, others)
-                terms[diagonal] = np.diagonal(matrix, axis1=1, axis2=2)
-                terms[rest] = matrix * (1 - np.eye(matrix.shape[-1]))
+        terms: dict[Feature, Array] = {
+            term: self._stacked(term.kernel, target, others)
+            for term in self.kinds
+            if not term.squared
+        }
+        for term in (term for term in TERMS.values() if term.matrix in self.kernels):
+            matrix = self._stacked(term.matrix, target, others)
+            terms[TERMS[term.diagonal]] = np.diagonal(matrix, axis1=1, axis2=2)
+            terms[term] = matrix * (1 - np.eye(matrix.shape[-1]))
         squares = self._stacked("mean_square", target, others)
         covariance = np.r_[squares[0], self.cells("covariance", target, others)]
         baseline = float(self._home("baseline", target, others))
-        return WindowEquation((target, *others), baseline, terms, squares, covariance)
+        return WindowEquation((target, *others), baseline, terms, squares, covariance, squares)
 
     def remembering(self, target: str, others: Sequence[str]) -> MemoryEquation:
-        terms = {t: self._stacked(f"memory_{t}", target, others) for t in (*OWN_TERMS, "cross")}
         squares = self._stacked("memory_mean_square", target, others)
         return MemoryEquation(
             (target, *others),
             float(self._home("memory_baseline", target, others)),
-            terms,
+            {m: self._stacked(f"memory_{m.name}", target, others) for m in means_of(self.kinds)},
             squares,
             np.r_[squares[0], self.cells("memory_covariance", target, others)],
             self._stacked("memory_mean_variance", target, others),
@@ -137,8 +142,10 @@ class Fitted:
         weights = self._home("memory_fallback", target, others)
         found = []
         for n, baseline in enumerate(self._home("memory_fallback_baseline", target, others)):
-            terms = dict(zip(OWN_TERMS, weights[n, :, None], strict=True))
-            terms |= {"leverage": terms["leverage"] * square**0.5, "cross": 0 * terms["square"]}
+            terms: dict[Feature, Array] = {
+                mean: weights[n, m, None] * square ** (sum(mean.units) / 2)
+                for m, mean in enumerate(own_means(self.kinds))
+            }
             means = square, square, whole.mean_variance[:1]
             found.append(MemoryEquation((target,), baseline, terms, *means, whole.scales))
         return found
@@ -161,9 +168,9 @@ class Fitted:
         whole = system[0]
         if isinstance(whole, MemoryEquation):
             level = 1 + float(self._home("memory_cut", name, whole.members[1:]))
-            return Target(system, self.fallbacks(whole) * guard, level, self.model.cap)
+            return Target(system, self.fallbacks(whole) * guard, level, self.model.cap, self.parts)
         pilot = MemoryEquation.pilot(name, whole.mean_square[0], scales_of(minutes))
-        return Target(system, [pilot] * guard, 1.0, self.model.cap)
+        return Target(system, [pilot] * guard, 1.0, self.model.cap, self.parts)
 
     def _of_source(self, source: str, equation: Equation, member: int) -> Equation:
         """The source's equation in the same system. Without one, it stays at its mean."""
@@ -179,7 +186,7 @@ class Fitted:
             return equation
         loss = self._home("cap_loss", equation.members[0], equation.members[1:])
         gain = 1 + min(float(loss), MOST_CAP_LOSS)
-        terms = {name: gain * term for name, term in equation.terms.items()}
+        terms = {feature: gain * term for feature, term in equation.terms.items()}
         return replace(equation, baseline=gain * equation.baseline, terms=terms)
 
     def system(self) -> list[Equation]:
@@ -202,22 +209,20 @@ class Fitted:
 def process_of(system: Sequence[Equation]) -> Process:
     """Of equations over a window of lags."""
     assets = [equation.members[0] for equation in system]
-    n, lags = len(assets), system[0].terms["hawkes"].shape[-1]
-    covariance, cubes = np.zeros((n, n)), {}
-    for name, term in system[0].terms.items():
-        cubes[name] = np.zeros((n, n, *(lags,) * (term.ndim - 1)))
+    grid = len(assets), len(assets)
+    cubes = {term: np.zeros(grid + kernel.shape[1:]) for term, kernel in system[0].terms.items()}
+    covariance = np.zeros(grid)
     for i, equation in enumerate(system):
         j = [assets.index(name) for name in equation.members]
-        for name, term in equation.terms.items():
-            cubes[name][i, j] = term
+        for term, kernel in equation.terms.items():
+            cubes[term][i, j] = kernel
         covariance[i, j] = covariance[j, i] = equation.covariance
+    named: dict[str, Any] = {t.matrix or t.kernel: cubes[t] for t in TERMS.values() if t in cubes}
     spread = np.sqrt(covariance.diagonal())
     return Process(
         [equation.baseline for equation in system],
-        K=cubes["zumbach"],
-        **{term.kernel: cubes[term.name] for term in LINEAR},
-        K_cross=cubes.get("cross_trend"),
         correlation=covariance / np.outer(spread, spread),
         covariance=covariance,
         assets=assets,
+        **named,
     )

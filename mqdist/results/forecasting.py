@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from mqdist.model.forecasts.ahead import members_of
 from mqdist.model.forecasts.clock import Clock
 from mqdist.model.forecasts.forecaster import Target
-from mqdist.model.forecasts.horizons import Horizon, Span, members_of
-from mqdist.model.forecasts.parts import PARTS
+from mqdist.model.forecasts.horizons import Horizon, Span
 from mqdist.model.forecasts.quantiles import Residuals, checked_levels
 from mqdist.model.forecasts.ranges import RangeCorrection
 from mqdist.model.forecasts.universe import Universe
@@ -182,7 +182,10 @@ def forecast(replay: Replay, assets: Sequence[str] | None, request: Request) -> 
         )
     assets = chosen_assets(replay, assets)
     shape = len(assets), replay.days, replay.minutes
-    parts, quantiles = np.empty((len(PARTS) + 1, *shape)), np.empty((len(request.levels), *shape))
+    parts, quantiles = (
+        np.empty((len(replay.fitted.parts) + 1, *shape)),
+        np.empty((len(request.levels), *shape)),
+    )
     sources: list[str] = []
     reasons: list[str] = []
     for start in range(0, len(assets), ASSETS_AT_ONCE):
@@ -193,7 +196,7 @@ def forecast(replay: Replay, assets: Sequence[str] | None, request: Request) -> 
         sources += stream.sources
         reasons += stream.why_none(np.isnan(parts[:, some].sum(0)).all((1, 2)))
     explain(reasons, len(assets))
-    names = [*PARTS, "factors"] if replay.has_factors else PARTS
+    names = [*replay.fitted.parts, *["factors"] * replay.has_factors]
     found = xr.Dataset(
         {"variance": (DIMS, parts.sum(0))}
         | {name: (DIMS, part) for name, part in zip(names, parts, strict=False)},

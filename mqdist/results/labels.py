@@ -13,6 +13,8 @@ from mqdist.model.process import default_names
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import BLOCK_DAYS, block_of
+from mqdist.schema.settings import Model
+from mqdist.schema.terms import TERMS, Term, kinds_among
 from mqdist.schema.variables import DIMS
 from mqdist.schema.version import STORE_FORMAT, VERSION
 
@@ -75,12 +77,21 @@ def attributes(
         "format_version": STORE_FORMAT,
         "mqdist_version": VERSION,
         **{key: settings["model"][key] for key in ("layout", "method", "lags")},
+        "terms": json.dumps([name for name in TERMS if Model(**settings["model"]).has(name)]),
         "settings": json.dumps(settings),
         "first_day": str(first),
         "last_day": str(last),
         "fingerprint": fingerprint,
         **({"in_market": json.dumps(list(in_market))} if in_market else {}),
     }
+
+
+def kinds_of(kernels: xr.Dataset) -> dict[str, Term]:
+    """A run's own kinds of feedback. A run that records no terms has only the standard ones."""
+    fitted = json.loads(kernels.attrs.get("terms", "[]"))
+    for name in set(fitted) - set(TERMS):
+        raise InputError(f"This run has the term {name!r}, unknown to this mqdist. Upgrade it.")
+    return kinds_among(fitted)
 
 
 def simulated_dataset(

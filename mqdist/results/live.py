@@ -7,7 +7,6 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from mqdist.model.forecasts.parts import PARTS
 from mqdist.results.feed import Arrival, Bar, Feed
 from mqdist.results.forecasting import Request, Stream, chosen_assets, explain
 from mqdist.results.live_day import Day, Hours, as_date
@@ -49,7 +48,7 @@ class Live:
         self._feed = Feed(self.series, fields, replay.schedule, minutes, label)
         self._replay, self._hours, self._clock_seen = replay, Hours(replay), label is not None
         levels = [f"q{level:g}" for level in request.levels]
-        columns = pd.Index(["variance", *PARTS, "factors", *levels])
+        columns = pd.Index(["variance", *stream.universe.parts, *levels])
         self._shown = (columns != "factors") | ("beta" in replay.fitted.kernels)
         self._labels = pd.Index(self.assets, name="asset"), columns[self._shown]
         for _ in stream.run(replay.days - 1):

@@ -1,10 +1,12 @@
 """The time scales of `memory = true`, and the variables that it adds to the kernel cubes."""
 
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
 
 from mqdist.schema.arrays import Array
+from mqdist.schema.terms import Mean, Term, means_of
 from mqdist.schema.variables import Variable, with_error
 
 FAST_SCALES = (1, 3, 10, 30, 100)
@@ -12,16 +14,6 @@ SCALES, MONTH_DAYS = 8, 20
 # Feedback at this scale or below is called fast. The rest follows the level of volatility.
 FAST = 30
 
-# The terms of one series. The term "cross" belongs to two.
-OWN_TERMS = ("variance", "square", "trend", "leverage")
-# The term of the default equation to which each belongs, in `[model] terms` and in a forecast.
-KIND_OF = {
-    "variance": "hawkes",
-    "square": "hawkes",
-    "trend": "zumbach",
-    "leverage": "leverage",
-    "cross": "covariance",
-}
 # Simpler equations that a forecast can fall back on. "plain" has no negative weight.
 FALLBACKS = ("plain", "alone")
 
@@ -34,18 +26,31 @@ def scales_of(minutes: int) -> Array:
     return np.r_[FAST_SCALES, slow.round(-1)].astype(np.int64)
 
 
-def memory_coordinates(minutes: int) -> dict[str, Array]:
+def own_means(kinds: Iterable[Term]) -> list[Mean]:
+    """Those that a target has of itself, in the order of the dimension `term`."""
+    return [mean for mean in means_of(kinds) if mean.own]
+
+
+def memory_coordinates(kinds: Iterable[Term], minutes: int) -> dict[str, Array]:
     return {
         "scale_minutes": scales_of(minutes).copy(),
         "fallback": np.array(FALLBACKS, dtype=object),
-        "term": np.array(OWN_TERMS, dtype=object),
+        "term": np.array([mean.name for mean in own_means(kinds)], dtype=object),
     }
 
 
-def _by_scale(term: str, meaning: str, units: tuple[int, int]) -> dict[str, Variable]:
-    name = f"memory_{term}"
-    own = None if term == "cross" else f"{name}_self"
-    return with_error(name, Variable(meaning, ("scale_minutes",), units, own=own))
+def memory_variables(kinds: Iterable[Term]) -> dict[str, Variable]:
+    found: dict[str, Variable] = {}
+    for mean in means_of(kinds):
+        meaning = f"Weight of the {mean.meaning} at each scale"
+        found |= _by_scale(mean.name, meaning, mean.units, own=not mean.signal.paired)
+    return found | _OF_THE_EQUATION
+
+
+def _by_scale(stem: str, meaning: str, units: tuple[int, int], own: bool) -> dict[str, Variable]:
+    name = f"memory_{stem}"
+    variable = Variable(meaning, ("scale_minutes",), units, own=f"{name}_self" if own else None)
+    return with_error(name, variable)
 
 
 def _part_of_phi(speed: str, scales: str) -> dict[str, Variable]:
@@ -59,13 +64,8 @@ def _mean(name: str, meaning: str) -> dict[str, Variable]:
     return {name: Variable(f"Mean capped {meaning}", (), (0, 2), own=f"{name}_self")}
 
 
-MEMORY: dict[str, Variable] = {
-    **_by_scale("variance", "Weight of the mean observed variance at each scale", (2, -2)),
-    **_by_scale("square", "Weight of the mean squared return at each scale", (2, -2)),
-    **_by_scale("trend", "Weight of the squared trend at each scale", (2, -2)),
-    **_by_scale("leverage", "Weight of the signed trend at each scale", (2, -1)),
-    **_by_scale("cross", "Weight of the mean product of the two returns at each scale", (1, -1)),
-    **_by_scale("phi", "Hawkes feedback at each scale, from the first three terms", (2, -2)),
+_OF_THE_EQUATION: dict[str, Variable] = {
+    **_by_scale("phi", "Hawkes feedback at each scale, from the first three terms", (2, -2), True),
     **_part_of_phi("fast", "up to"),
     **_part_of_phi("slow", "above"),
     **with_error(

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, Field, field_serializer, model_validator
 
 from mqdist.schema.section import Section, suggest
-from mqdist.schema.terms import TERMS
+from mqdist.schema.terms import COVARIANCE, TERMS, Term, kinds_among
 
-TERM_NAMES = (*TERMS, "cross_trend")
 MAX_LAGS = 400
 # As a factor: the equal-weighted mean return of the model's other assets.
 MARKET = "(market)"
@@ -70,8 +69,8 @@ class BasisSizes(Section):
 
 
 def _known_term(name: str) -> str:
-    if name not in TERM_NAMES:
-        raise ValueError(f"{name!r} is not a term. {suggest(name, TERM_NAMES)}")
+    if name not in TERMS:
+        raise ValueError(f"{name!r} is not a term. {suggest(name, TERMS)}")
     return name
 
 
@@ -115,7 +114,12 @@ class Model(Section):
     def has(self, term: str) -> bool:
         if self.terms is not None:
             return term in self.terms
-        return term != "cross_trend" and (term != "covariance" or self.layout != "factor")
+        return TERMS[term].standard and (term != COVARIANCE.name or self.layout != "factor")
+
+    @property
+    def kinds(self) -> tuple[Term, ...]:
+        """The kinds of feedback that its runs have variables for."""
+        return tuple(kinds_among(self.terms or ()).values())
 
     def chosen_days(self, days: NDArray[np.datetime64]) -> NDArray[np.bool_]:
         """Which of these sorted days are fitted. Those before them still serve to normalise."""
@@ -145,9 +149,6 @@ class Model(Section):
             'sectors, use method = "weighted".': paper
             and (self.layout == "joint" or len(self.factors) > 1 or (factor and self.sectors)),
             'terms must include "hawkes", on which the other terms build.': not self.has("hawkes"),
-            'the term "cross_trend" needs method = "paper" and the term "covariance".': (
-                self.has("cross_trend") and not (paper and self.has("covariance"))
-            ),
             'smooth, solve and jackknife apply to method = "paper" only. Remove them.': not paper
             and not (self.smooth and self.jackknife and self.solve == "steps"),
             'method = "paper" has no pilot variance to cap by. Remove cap.': paper
@@ -163,6 +164,11 @@ class Model(Section):
             ),
             "start is after end. Swap them.": self.start and self.end and self.start > self.end,
         }
+        for term in (TERMS[name] for name in self.terms or () if not TERMS[name].standard):
+            methods, under = " or ".join(f'"{m}"' for m in term.methods), term.diagonal
+            needs = f"method = {methods}" + f' and the term "{under}"' * bool(under)
+            met = self.method in term.methods and self.has(under or term.name)
+            rules[f'the term "{term.name}" needs {needs}.'] = not met
         for message, broken in rules.items():
             if broken:
                 raise ValueError(message)

@@ -1,10 +1,21 @@
 """The terms of the equation, each declared once.
 
+    σᵢ²(t) = baseline + Σⱼ Σ_τ [Lᵢⱼ(τ) rⱼ(t−τ) + Σ_υ Kᵢⱼ(τ, υ) rⱼ(t−τ) rⱼ(t−υ)]
+                      + Σⱼ≠ᵢ Σ_τ Σ_υ K×ᵢⱼ(τ, υ) rᵢ(t−τ) rⱼ(t−υ)
+
+The diagonal of K is the Hawkes kernel φ, and the rest is near k kᵀ, the Zumbach effect. The
+diagonal of K× is the covariance kernel φ×, whose products are centred on their mean.
+
 A term's features, variables, part of a forecast, rows in tables and labels all follow from here.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
+
+from mqdist.schema.signals import OBSERVED, PRODUCT, RETURN, SQUARE, Signal
+
+REGRESSIONS = ("weighted", "likelihood")
 
 
 class Names(NamedTuple):
@@ -16,22 +27,54 @@ class Names(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Mean:
+    """A term's exponential means in the memory equation. Their weights are `memory_{name}`."""
+
+    name: str
+    meaning: str
+    signal: Signal
+    # The places among the eight scales at which it is fitted, for the target and for a source.
+    # A source gets fewer, since every unknown adds noise.
+    own: tuple[int, ...]
+    source: tuple[int, ...]
+    squared: bool = False  # whether each mean enters the equation squared
+
+    @property
+    def units(self) -> tuple[int, int]:
+        return SQUARE.units if self.squared else self.signal.units
+
+
+@dataclass(frozen=True)
 class Term:
     name: str  # in `[model] terms`, as a `kind` in queries, and as a part of a forecast
-    kernel: str  # the variable that holds it by lag
+    kernel: str  # the variable that holds it by lag. Without one, it is no kind of its own.
     symbol: str
     cause: str
-    # What it filters: the source's "square" or "return", or its "product" with the target's.
-    signal: Literal["square", "return", "product"]
-    basis: str  # the key of `[model] basis` that counts its functions
-    units: tuple[int, int]  # of the kernel, as in `variables.Variable`
-    squared: bool = False  # whether the filtered signal enters the equation squared
+    signal: Signal  # what the kernel filters
+    basis: str = "phi"  # the key of `[model] basis` that counts its functions
+    means: tuple[Mean, ...] = ()
+    # Of a term that multiplies returns at two lags: its matrix, and the term on the diagonal.
+    matrix: str = ""
+    diagonal: str = ""
+    # Every run has the variables of a standard term, and fits it unless `terms` leaves it out.
+    standard: bool = False
+    methods: tuple[str, ...] = REGRESSIONS  # that can fit it, unless it is standard
     log_axes: str = ""  # in figures of the kernel
 
     @property
     def own(self) -> bool:
         """Whether an asset can have this effect on itself."""
-        return self.signal != "product"
+        return not self.signal.paired
+
+    @property
+    def squared(self) -> bool:
+        """Whether the filtered signal enters the equation squared."""
+        return bool(self.matrix)
+
+    @property
+    def units(self) -> tuple[int, int]:
+        """Of the kernel, as in `variables.Variable`."""
+        return (1, -1) if self.squared else self.signal.units
 
     @property
     def title(self) -> str:
@@ -64,12 +107,78 @@ def _names(stem: str, suffix: str) -> Names:
     return Names(stem + suffix, f"{stem}{suffix}_se", f"{stem}_p")
 
 
-HAWKES = Term("hawkes", "phi", "φ", "past volatility", "square", "phi", (2, -2), log_axes="xy")
-ZUMBACH = Term("zumbach", "k", "k", "past trends", "return", "trend", (1, -1), True, log_axes="y")
-LEVERAGE = Term(
-    "leverage", "leverage", "L", "the sign of past returns", "return", "leverage", (2, -1)
-)
-COVARIANCE = Term("covariance", "phi_cross", "φ×", "past co-movement", "product", "phi", (1, -1))
+# What an equation has weights for: a term by lag, or a mean by scale.
+Feature = Term | Mean
 
-# In the order of their coefficients. The first two make up K, and products of returns come last.
-TERMS = {term.name: term for term in (HAWKES, ZUMBACH, LEVERAGE, COVARIANCE)}
+# The numbers of scales fill the Gram matrix's tiles, so one more would cost a fifth more time.
+VARIANCES = Mean("variance", "mean observed variance", OBSERVED, (*range(8),), (0, 1, 2, 4, 6))
+SQUARES = Mean("square", "mean squared return", SQUARE, (0, 1, 3, 5), (1,))
+TRENDS = Mean("trend", "squared trend", RETURN, (1, 2, 3, 4, 5, 6), (2,), squared=True)
+SIGNED_TRENDS = Mean("leverage", "signed trend", RETURN, (1, 3, 4, 6), (3,))
+PRODUCTS = Mean("cross", "mean product of the two returns", PRODUCT, (), (0, 2, 3, 5))
+
+HAWKES = Term(
+    "hawkes",
+    "phi",
+    "φ",
+    "past volatility",
+    SQUARE,
+    means=(VARIANCES, SQUARES),
+    standard=True,
+    log_axes="xy",
+)
+ZUMBACH = Term(
+    "zumbach",
+    "k",
+    "k",
+    "past trends",
+    RETURN,
+    basis="trend",
+    means=(TRENDS,),
+    matrix="K",
+    diagonal="hawkes",
+    standard=True,
+    log_axes="y",
+)
+LEVERAGE = Term(
+    "leverage",
+    "leverage",
+    "L",
+    "the sign of past returns",
+    RETURN,
+    basis="leverage",
+    means=(SIGNED_TRENDS,),
+    standard=True,
+)
+COVARIANCE = Term(
+    "covariance", "phi_cross", "φ×", "past co-movement", PRODUCT, means=(PRODUCTS,), standard=True
+)
+CROSS_TREND = Term(
+    "cross_trend",
+    "",
+    "K×",
+    "trends of both assets",
+    PRODUCT,
+    matrix="K_cross",
+    diagonal="covariance",
+    methods=("paper",),
+)
+
+# In the order of their coefficients. The first two make up K.
+TERMS = {term.name: term for term in (HAWKES, ZUMBACH, LEVERAGE, COVARIANCE, CROSS_TREND)}
+
+
+def kinds_among(fitted: Iterable[str]) -> dict[str, Term]:
+    """The kinds of feedback that a run with these terms has variables for."""
+    names = set(fitted)
+    return {n: term for n, term in TERMS.items() if term.kernel and (term.standard or n in names)}
+
+
+def means_of(terms: Iterable[Term]) -> list[Mean]:
+    return [mean for term in terms for mean in term.means]
+
+
+def part_of(feature: Feature) -> str:
+    """The part of a forecast in which a feature counts."""
+    term = next(term for term in TERMS.values() if feature in (term, *term.means))
+    return term.name if term.kernel else term.diagonal

@@ -5,11 +5,11 @@ A method returns arrays under these names. Those marked `per_source` have the ax
 is published under its `_self` name.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from mqdist.schema.terms import TERMS, Names, Term
+from mqdist.schema.terms import Names, Term
 
 DIMS = ("asset", "day", "minute")  # of bars and series
 LAG, LAGS = ("lag",), ("lag1", "lag2")
@@ -64,42 +64,44 @@ def _within(term: Term) -> dict[str, Variable]:
     if term.own:  # declared apart, so that a diagonal cell holds no cross effect
         own = _reading(term, lambda **_: term.strength(own=True, within=True), meaning, False)
         found |= {name: replace(variable, per_source=False) for name, variable in own.items()}
+        mirror = Variable("Correlation of the errors of the two directions")
+        found[f"{term.stem}_within_mirror"] = mirror
     return found
 
 
-def of_terms(declare: Callable[[Term], dict[str, Variable]]) -> dict[str, Variable]:
-    return {name: variable for term in TERMS.values() for name, variable in declare(term).items()}
+def _of_each(
+    kinds: Iterable[Term], declare: Callable[[Term], dict[str, Variable]]
+) -> dict[str, Variable]:
+    return {name: variable for term in kinds for name, variable in declare(term).items()}
 
 
 _EXCESS = Variable(
     "Part of the sum of phi_cross that common volatility does not explain", (), (1, -1)
 )
 
-KERNELS: dict[str, Variable] = {
-    **of_terms(_of_term),
-    **with_error("phi_cross_excess", _EXCESS),
-    **with_error(
-        "K", Variable("Quadratic kernel, with phi on its diagonal", LAGS, (2, -2), own="K_self")
-    ),
-    **with_error("baseline", Variable("Baseline variance", (), (2, 0), per_source=False)),
-    "covariance": Variable("Mean product of the two returns", (), (1, 1)),
-    "mean_square": Variable(
-        "Mean squared return of the source", (), (0, 2), own="mean_square_self"
-    ),
-    "days": Variable("Days that entered the fit", per_source=False, dtype="int32"),
-    "status": Variable('"ok", or why the cell is missing or doubtful', dtype="str"),
-}
 
-# Of the methods that are regressions.
-WITHIN: dict[str, Variable] = {
-    **of_terms(_within),
-    **with_error("phi_cross_within_excess", _EXCESS),
-    **{
-        f"{term.stem}_within_mirror": Variable("Correlation of the errors of the two directions")
-        for term in TERMS.values()
-        if term.own
-    },
-}
+def kernel_variables(kinds: Iterable[Term]) -> dict[str, Variable]:
+    """Of every method."""
+    K = Variable("Quadratic kernel, with phi on its diagonal", LAGS, (2, -2), own="K_self")
+    return {
+        **_of_each(kinds, _of_term),
+        **with_error("phi_cross_excess", _EXCESS),
+        **with_error("K", K),
+        **with_error("baseline", Variable("Baseline variance", (), (2, 0), per_source=False)),
+        "covariance": Variable("Mean product of the two returns", (), (1, 1)),
+        "mean_square": Variable(
+            "Mean squared return of the source", (), (0, 2), own="mean_square_self"
+        ),
+        "days": Variable("Days that entered the fit", per_source=False, dtype="int32"),
+        "status": Variable('"ok", or why the cell is missing or doubtful', dtype="str"),
+    }
+
+
+def within_variables(kinds: Iterable[Term]) -> dict[str, Variable]:
+    """Of the methods that are regressions."""
+    return _of_each(kinds, _within) | with_error("phi_cross_within_excess", _EXCESS)
+
+
 CAP: dict[str, Variable] = {
     "capped_minutes": Variable(
         "Minutes whose variance was capped", per_source=False, dtype="int32"
@@ -108,7 +110,7 @@ CAP: dict[str, Variable] = {
 }
 
 # With the term "cross_trend". lag1 is the target's and lag2 the source's.
-CROSS_TREND = with_error(
+K_CROSS = with_error(
     "K_cross", Variable("Cross-trend kernel, with phi_cross on its diagonal", LAGS, (1, -1))
 )
 
@@ -131,21 +133,23 @@ def _decay(term: Term) -> dict[str, Variable]:
     return with_error(f"{term.kernel}_decay", Variable(meaning, own=own))
 
 
-# With an exponential or power-law form.
-DECAYS = of_terms(_decay)
+def decay_variables(kinds: Iterable[Term]) -> dict[str, Variable]:
+    """Of an exponential or power-law form."""
+    return _of_each(kinds, _decay)
+
 
 # Labels of `pool` and `driver` that are not the names of assets.
 ALL_STOCKS, ITSELF, SECTOR = "(all)", "(itself)", "(sector)"
 
 
-def pool_variables(has: Callable[[str], bool]) -> dict[str, Variable]:
-    """Of the factor layout, as (pool, driver, ...), for the terms that the model `has`."""
+def pool_variables(fitted: list[Term]) -> dict[str, Variable]:
+    """Of the factor layout, as (pool, driver, ...), for the kinds that are fitted."""
     names = ["K", "K_se"]
-    for term in (term for term in TERMS.values() if has(term.name)):
+    for term in fitted:
         names += [term.kernel, f"{term.kernel}_se", *term.total(), *term.strength()]
         names += term.strength(within=True)
     stocks = Variable("Stocks in the pool", per_source=False, dtype="int32")
-    declared = KERNELS | WITHIN
+    declared = kernel_variables(fitted) | within_variables(fitted)
     return {f"pool_{name}": declared[name] for name in names} | {"pool_stocks": stocks}
 
 

@@ -7,9 +7,10 @@ import mqdist
 from mqdist import Process
 from mqdist.estimation.likelihood.densities import log_likelihood
 from mqdist.estimation.likelihood.forms import Decaying, ShapeFree
-from mqdist.estimation.regression.basis import Basis
+from mqdist.estimation.regression.lagged import Lagged
 from mqdist.estimation.regression.moments import Contribution
 from mqdist.estimation.regression.scoring import FLOOR_SHARE, POISSON, SOFTNESS
+from mqdist.estimation.weighted import features_of
 from mqdist.model.contract import Block
 from mqdist.schema.settings import Model
 from tests import twins
@@ -32,12 +33,12 @@ def plain_log_likelihood(r, form, parameters, dof):
 @pytest.mark.parametrize("shape", ["basis", "exponential", "power_law"])
 def test_value_and_gradient_match_a_plain_likelihood(shape, dof):
     rng, model = np.random.default_rng(0), Model(method="likelihood", lags=LAGS, form=shape)
-    form = ShapeFree((Basis.shape_free(model),) * 2) if shape == "basis" else Decaying(model, 2)
+    form = ShapeFree(features_of(model, 2)) if shape == "basis" else Decaying(model, 2)
     parameters = form.usual + rng.uniform(0, 0.02 if shape == "basis" else 0.2, len(form.usual))
     parameters[0] = 0.5
     r = rng.standard_normal((2, 3, 90)).astype(np.float32)
     bases, theta, jacobian = form.linearise(parameters)
-    contribution = Contribution(np.array([[0, 1]]), [bases], np.inf, theta[None], np.array([dof]))
+    contribution = Contribution(np.array([[0, 1]]), [Lagged(bases)], steps=np.r_[theta, dof][None])
     moments = contribution.unpack(contribution(Block(r, None, np.arange(3))))
 
     def plain(x):

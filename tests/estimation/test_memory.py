@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import mqdist
-from mqdist.estimation.memory.features import columns_of
-from mqdist.estimation.memory.moments import MemoryContribution, MemoryMoments
+from mqdist.estimation.memory.features import Exponential
+from mqdist.estimation.regression.moments import Contribution
 from mqdist.model.contract import Block
 from mqdist.schema.memory import scales_of
 from mqdist.schema.settings import Model
@@ -41,25 +41,26 @@ def test_the_sums_are_those_of_plain_loops():
     r[0, 15, 7] = r[1, 5, 9] = 40
     variance = (r**2 + rng.exponential(size=r.shape)).astype(np.float32) / 2
     before, block = (Block(r[:, d], variance[:, d], np.arange(12)) for d in np.s_[:12, 12:])
-    columns, scales = columns_of(Model(), 2), scales_of(minutes)
-    sums = MemoryContribution(np.array([[0, 1]]), columns, 50.0)(replace(block, before=before))
+    features, scales = Exponential.of(Model(), 2), scales_of(minutes)
+    contribution = Contribution(np.array([[0, 1]]), [features], 50.0)
+    moments = contribution.unpack(contribution(replace(block, before=before)))
 
     capped = [plain_capped(r[a].ravel(), variance[a].ravel(), scales, 50) for a in range(2)]
     own, _, pilot = capped[0]
 
-    def feature(member, term, place):
-        (x, observed, _), scale = capped[member], scales[place]
+    def feature(member, mean, place):
+        (x, observed, _), scale, term = capped[member], scales[place], mean.name
         if term in ("variance", "square"):
             return plain_mean(observed if term == "variance" else x**2, scale, 1)
         if term == "cross":
             return plain_mean(own * x, scale, 0)
         return (plain_mean(x, scale, 0) * (2 * scale - 1) ** 0.5) ** (1 + (term == "trend"))
 
-    design = np.array([np.ones(len(own)), *(feature(*c) for c in columns), own**2]) / pilot
+    design = np.array([np.ones(len(own)), *(feature(*c) for c in features.columns), own**2]) / pilot
     design = design[:, np.isfinite(own + capped[1][0]) & (np.arange(len(own)) >= 12 * minutes)]
     expected = design @ design.T
     size = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
-    found = MemoryMoments(sums, 1 + len(columns)).gram[0]
+    found = moments.sums[0, moments.entries[0]]
     np.testing.assert_allclose(found / size, expected / size, atol=1e-4)
 
 

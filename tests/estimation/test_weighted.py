@@ -13,10 +13,12 @@ from scipy import optimize
 import mqdist
 from mqdist import Process
 from mqdist.estimation.regression.basis import Basis, columns_of, hat_functions, unknowns_of
+from mqdist.estimation.regression.lagged import Lagged
 from mqdist.estimation.regression.moments import Contribution, Moments
 from mqdist.model.contract import Block
 from mqdist.model.kernels import DIAGONAL_BOUND, rank_one
 from mqdist.schema.settings import Model
+from mqdist.schema.terms import COVARIANCE, LEVERAGE
 from tests import twins
 from tests.support import decaying, mild, pair_equations, quadratic_table, relative_error, simulate
 
@@ -32,7 +34,9 @@ def test_compiled_moments_equal_the_plain_twin(members, lags, spare, terms, seed
     variance = r**2 + rng.random(r.shape, np.float32)
     bases = (Basis.shape_free(Model(lags=lags, terms=("hawkes", *terms))),) * members
     equations = np.array([rng.permutation(4)[:members] for _ in range(3)])
-    sums = Contribution(equations, [bases] * 3)(Block(r, variance, np.arange(5)))
+    sums = Contribution(equations, [Lagged(bases)], within=members > 1)(
+        Block(r, variance, np.arange(5))
+    )
     moments = Moments(sums, unknowns_of(bases), within=members > 1)
     for n, rows in enumerate(equations):
         days = [
@@ -63,8 +67,8 @@ def test_kernels_and_errors_equal_the_plain_twin():
     for name, part, functions in [
         ("phi_self", own.quadratic, basis.diagonal),
         ("phi", other.quadratic, basis.diagonal),
-        ("leverage", other["leverage"], basis.functions["leverage"]),
-        ("phi_cross", other["covariance"], basis.functions["covariance"]),
+        ("leverage", other[LEVERAGE], basis.functions[LEVERAGE]),
+        ("phi_cross", other[COVARIANCE], basis.functions[COVARIANCE]),
     ]:
         np.testing.assert_allclose(cell[name], theta[part] @ functions, atol=1e-6)
         errors = np.sqrt(np.diag(functions.T @ covariance[part, part] @ functions))

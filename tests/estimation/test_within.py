@@ -9,6 +9,7 @@ import mqdist
 from mqdist import InputError, Process
 from mqdist.estimation.regression.basis import Basis, columns_of
 from mqdist.schema.settings import Model
+from mqdist.schema.terms import COVARIANCE, LEVERAGE, ZUMBACH
 from tests import twins
 from tests.placebo import cross_rows, level_sample, nse_bars, placebo_rows, shared_level
 from tests.support import mild, needs_nse, pair_equations, quadratic_table, relative_error
@@ -26,9 +27,9 @@ def test_within_day_sums_equal_the_plain_twin():
     for name, part, weights in [
         ("phi_within_sum", other.quadratic, basis.diagonal.sum(1)),
         ("phi_self_within_sum", own.quadratic, basis.diagonal.sum(1)),
-        ("zumbach_within_strength", other["zumbach"], basis.trend_weights),
-        ("leverage_within_sum", other["leverage"], basis.functions["leverage"].sum(1)),
-        ("phi_cross_within_sum", other["covariance"], basis.functions["covariance"].sum(1)),
+        ("zumbach_within_strength", other[ZUMBACH], basis.trend_weights),
+        ("leverage_within_sum", other[LEVERAGE], basis.functions[LEVERAGE].sum(1)),
+        ("phi_cross_within_sum", other[COVARIANCE], basis.functions[COVARIANCE].sum(1)),
     ]:
         assert float(cell[name]) == pytest.approx(theta[part] @ weights, abs=2e-5), name
         error = np.sqrt(weights @ covariance[part, part] @ weights)

@@ -13,7 +13,7 @@ from tests.execution.support import finished, started
 
 AFTER_THE_HELPER = """
 import psutil, sys, mqdist
-from mqdist.estimation.memory.moments import _accumulate
+from mqdist.estimation.memory.features import _mean_rows
 from mqdist.jobs.head_start import Model, accumulate, head_start
 from mqdist.model.kernels import _rank_one
 
@@ -23,7 +23,7 @@ with head_start(Model(memory=True)):
 with head_start(Model(memory=True)):
     assert not psutil.Process().children()
 mqdist.calibrate(sys.argv[1])
-for loop in (accumulate, _accumulate, _rank_one):
+for loop in (accumulate, _mean_rows, _rank_one):
     print(len(loop.stats.cache_hits), len(loop.stats.cache_misses))
 """
 

@@ -13,6 +13,14 @@ from tests.formats.released import CASES, difference, numbers, simulated_store
 KEPT = Path(__file__).with_name("numbers-0.2.0.npz")
 
 
+def rounding(name):
+    """The memory equation's errors come from float32 fits of nearly collinear means.
+
+    The release's own differ by 1.5e-4 between its vector code and MQDIST_SIMD=0.
+    """
+    return 3e-4 if name.startswith("memory") and name.endswith("_se") else 1e-4
+
+
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
@@ -25,4 +33,4 @@ def test_kernels_and_forecasts_are_those_of_the_release(case, store):
     with np.load(KEPT) as kept:
         errors = {k: difference(found.get(k), kept[k]) for k in kept if k.startswith(f"{case}/")}
     assert len(errors) > 80
-    assert not {name: error for name, error in errors.items() if error > 1e-4}
+    assert not {name: error for name, error in errors.items() if error > rounding(name)}

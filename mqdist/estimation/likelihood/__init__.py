@@ -11,11 +11,12 @@ from dataclasses import replace
 from mqdist.estimation import weighted
 from mqdist.estimation.likelihood.ascent import estimate
 from mqdist.schema.settings import Model
-from mqdist.schema.variables import DECAYS, LIKELIHOOD, Variable
+from mqdist.schema.variables import LIKELIHOOD, Variable, decay_variables
 
 
 def _variables(model: Model) -> dict[str, Variable]:
-    return weighted.METHOD.variables(model) | LIKELIHOOD | (DECAYS if model.form != "basis" else {})
+    decays = decay_variables(model.kinds) if model.form != "basis" else {}
+    return weighted.METHOD.variables(model) | LIKELIHOOD | decays
 
 
 # The default distribution follows the target's kind of variance.

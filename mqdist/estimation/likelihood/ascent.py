@@ -1,22 +1,22 @@
 """Climb each equation's log-likelihood by Fisher scoring, halving a step that goes down."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 
 from mqdist.estimation.likelihood import densities
 from mqdist.estimation.likelihood.forms import DECAY_SPREAD, Decaying, ShapeFree
-from mqdist.estimation.regression.basis import Basis
 from mqdist.estimation.regression.inference import describe
+from mqdist.estimation.regression.lagged import Lagged
 from mqdist.estimation.regression.moments import Contribution, Moments
 from mqdist.estimation.regression.scoring import POISSON
-from mqdist.estimation.weighted import from_moments, pilot_contribution
+from mqdist.estimation.weighted import features_of, from_moments, pilot_contribution
 from mqdist.model.contract import OK, Block, Equations, Estimate, Total
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
-from mqdist.schema.variables import WITHIN
+from mqdist.schema.variables import within_variables
 
 MAX_PASSES = 60  # each reads all the data
 # Stop when a step promises less than this: every estimate is then within 0.2 standard errors.
@@ -42,15 +42,15 @@ class Point:
 
 def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
     count, members = equations.shape
-    bases = (Basis.shape_free(model),) * members
-    contribution = pilot_contribution(equations, model, bases)
+    features = features_of(model, members)
+    contribution = pilot_contribution(equations, model, features)
     sums = total(contribution, keep=True)
     pilot, for_pools = contribution.unpack(sums), contribution.for_pools(sums)
-    (start, _, status), weighted = from_moments(pilot, bases, model.min_days)
+    (start, _, status), weighted = from_moments(pilot, features, model.min_days)
     student = model.distribution == "student" or (model.distribution is None and total.squared)
     with np.errstate(invalid="ignore", divide="ignore"):
         tails = densities.starting_tail(pilot, start)
-    form: ShapeFree | Decaying = ShapeFree(bases)
+    form: ShapeFree | Decaying = ShapeFree(features)
     if model.form != "basis":
         form = Decaying(model, members)
         start = form.nearest(weighted, start[:, 0])
@@ -73,9 +73,8 @@ def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
         status[n, status[n] == OK] = DEGENERATE
     # A few extreme minutes carry much of the likelihood's information on an absent effect, and
     # its own tests reject far too often. The pilot's weights bound every minute's share.
-    tests = {
-        name: values for name, values in weighted.items() if name.endswith("_p") or name in WITHIN
-    }
+    within = within_variables(model.kinds)
+    tests = {name: v for name, v in weighted.items() if name.endswith("_p") or name in within}
     lost = {"cap_loss": np.zeros(count)} if student else {}
     return found | tests | for_pools | lost | {"status": status}
 
@@ -106,7 +105,8 @@ def _take_steps(
     theta = np.array([at.theta for at in linearised])
     dof = 1 / trials[:, -1] if student else np.full(len(points), POISSON)
     cap = np.inf if student else cap  # the Student law itself bounds what one minute can do
-    contribution = Contribution(equations, [at.bases for at in linearised], cap, theta, dof)
+    features = list(map(cache(Lagged), (at.bases for at in linearised)))
+    contribution = Contribution(equations, features, cap, steps=np.c_[theta, dof])
     sums = total(partial(_on_squared_returns, contribution) if student else contribution)
     moments = contribution.unpack(sums)
     values = densities.log_likelihood(moments, trials[:, -1] if student else None)

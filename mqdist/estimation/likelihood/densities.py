@@ -61,7 +61,7 @@ def tail_step(moments: Moments, tail: Array) -> TailStep:
     The step uses I_νν − I_sν² / I_ss, and the score in ν less I_sν / I_ss times that in s.
     """
     dof, minutes = 1 / tail, moments.scalar(gram.MINUTES)
-    scale_score = moments.scalar(gram.PULL)
+    scale_score = moments.scalar(gram.LEVEL_SCORE)
     half, next_half = dof / 2, (dof + 1) / 2
     scale, mixed = dof / (2 * (dof + 3)), -1 / ((dof + 1) * (dof + 3))
     own = (special.polygamma(1, half) - special.polygamma(1, next_half)) / 4

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mqdist.estimation.regression.basis import Basis, columns_of, unknowns_of
+from mqdist.estimation.regression.lagged import Lagged
 from mqdist.model.contract import Estimate
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
-from mqdist.schema.terms import HAWKES, TERMS, Term
+from mqdist.schema.terms import HAWKES, Term
 
 # A kernel that is absent says nothing of its decay, so log decays get a weak Gaussian prior.
 DECAY_SPREAD = 2.0  # its standard deviation: a factor of 7 either way
@@ -23,11 +24,8 @@ class Linearised(NamedTuple):
 class ShapeFree:
     """The parameters are the coefficients themselves."""
 
-    def __init__(self, bases: tuple[Basis, ...]) -> None:
-        self.bases = bases
-        self.member = np.zeros(unknowns_of(bases), int)
-        for member, columns in enumerate(columns_of(bases)):
-            self.member[columns.all] = member
+    def __init__(self, features: Lagged) -> None:
+        self.bases, self.member = features.bases, features.member_of
         self.is_decay = np.zeros(len(self.member), bool)
         self.usual = np.zeros(len(self.member))
 
@@ -46,11 +44,11 @@ class Decaying:
         lag = np.arange(1.0, model.lags + 1)
         exponential = model.form == "exponential"
         self.clock = lag - 1 if exponential else np.log(lag)
-        self.members = members
+        self.members, self.kinds = members, model.kinds
         self.terms = [
             (member, term)
             for member in range(members)
-            for term in TERMS.values()
+            for term in self.kinds
             if model.has(term.name) and (member or term.own)
         ]
         self.member = np.r_[0, np.repeat([member for member, _ in self.terms], 2)]
@@ -77,16 +75,16 @@ class Decaying:
         }
         empty = np.empty((0, len(self.clock)))
         # The target's are unused, but give all members' bases the same size.
-        functions |= {(0, t): functions.get((1, t), empty) for t in TERMS.values() if not t.own}
+        functions |= {(0, t): functions.get((1, t), empty) for t in self.kinds if not t.own}
         bases = tuple(
-            Basis({name: functions.get((member, term), empty) for name, term in TERMS.items()})
+            Basis({term: functions.get((member, term), empty) for term in self.kinds})
             for member in range(self.members)
         )
         columns = columns_of(bases)
         jacobian = np.zeros((unknowns_of(bases), len(parameters)))
         jacobian[0, 0] = 1
         for n, (member, term) in enumerate(self.terms):
-            first, amplitude = columns[member][term.name].start, 1 + 2 * n
+            first, amplitude = columns[member][term].start, 1 + 2 * n
             jacobian[first, amplitude] = 1
             jacobian[first + 1, amplitude + 1] = parameters[amplitude] * (1 + term.squared)
         return Linearised(bases, jacobian @ (parameters * ~self.is_decay), jacobian)
@@ -101,7 +99,7 @@ class Decaying:
         grid = self.usual[-1] + np.linspace(-2, 2, 21)
         for n, (member, term) in enumerate(self.terms):
             kernel = np.nan_to_num(kernels[term.kernel][:, member])
-            if term is HAWKES:
+            if term == HAWKES:
                 kernel = kernel - np.nan_to_num(kernels["k"][:, member]) ** 2
             shapes = np.array([self._functions(term, log_decay)[0] for log_decay in grid])
             overlap, norm = kernel @ shapes.T, (shapes**2).sum(1)
@@ -114,7 +112,7 @@ class Decaying:
     def decays(self, parameters: Array, covariance: Array) -> Estimate:
         found = {
             f"{term.kernel}_decay{suffix}": np.full((len(parameters), self.members), np.nan)
-            for term in TERMS.values()
+            for term in self.kinds
             for suffix in ("", "_se")
         }
         for (member, term), n in zip(self.terms, np.flatnonzero(self.is_decay), strict=True):

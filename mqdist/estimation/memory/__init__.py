@@ -1,41 +1,50 @@
-"""`memory = true`: a second equation, on exponential means from a minute to a month."""
+"""`memory = true`: a second equation, on exponential means from a minute to a month.
+
+It is the regression of `estimation.regression` on other `features`, with a prior. `solve` sets that
+prior and the simpler equations that forecasts fall back on, and `describe` names the results.
+"""
 
 from functools import partial
 
 import numpy as np
 
-from mqdist.estimation.memory.features import Column, columns_of
-from mqdist.estimation.memory.moments import MemoryContribution, MemoryMoments, sums_size
-from mqdist.estimation.memory.solve import solve
+from mqdist.estimation.memory.describe import describe
+from mqdist.estimation.memory.features import Exponential
+from mqdist.estimation.memory.solve import towards_plain
 from mqdist.estimation.method import Method
+from mqdist.estimation.regression.moments import Contribution, sums_size
 from mqdist.model.contract import Equations, Estimate, Pending, Total
 from mqdist.schema.arrays import Array
-from mqdist.schema.memory import MEMORY, memory_coordinates
+from mqdist.schema.memory import memory_coordinates, memory_variables
 from mqdist.schema.settings import Model
 
 
-def estimate(equations: Equations, total: Total, model: Model, default: Pending) -> Pending:
+def beside(default: Pending, equations: Equations, total: Total, model: Model) -> Pending:
     """The `default` equation's estimate, with this one's variables beside its own."""
-    contribution = MemoryContribution(equations, columns_of(model, equations.shape[1]), model.cap)
-    beside = partial(_solve_beside, contribution.columns)
-    return total.solved(contribution, beside, default, lead_in=True, name="memory")
+    features = Exponential.of(model, equations.shape[1])
+    contribution = Contribution(equations, [features], model.cap)
+    solve = partial(_solve, contribution, features)
+    return total.solved(contribution, solve, default, lead_in=True, name="memory")
 
 
-def _solve_beside(columns: list[Column], sums: Array, default: Estimate) -> Estimate:
+def _solve(
+    contribution: Contribution, features: Exponential, sums: Array, default: Estimate
+) -> Estimate:
     """The two share their cells, so must leave out the same sources."""
-    usable = np.isfinite(default["phi_sum"])
+    moments = contribution.unpack(sums)
+    usable = np.isfinite(default.get("phi_sum", np.ones(contribution.equations.shape)))
     with np.errstate(invalid="ignore"):  # an equation that overflowed is left out
-        return default | solve(MemoryMoments(sums, 1 + len(columns)), columns, usable)
+        return default | describe(towards_plain(moments, features, usable), moments, features)
 
 
 def _unknowns(model: Model, members: int) -> int:
-    return 1 + len(columns_of(model, members))
+    return len(Exponential.of(model, members).member_of)
 
 
 METHOD = Method(
-    estimate,
-    variables=lambda _: MEMORY,
+    partial(beside, {}),
+    variables=lambda model: memory_variables(model.kinds),
     unknowns=_unknowns,
-    moment_bytes=lambda model, members: 8 * sums_size(_unknowns(model, members), members),
-    coordinates=lambda _, minutes: memory_coordinates(minutes),
+    moment_bytes=lambda model, members: 8 * sums_size(_unknowns(model, members), members, False),
+    coordinates=lambda model, minutes: memory_coordinates(model.kinds, minutes),
 )

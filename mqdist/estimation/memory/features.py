@@ -1,133 +1,158 @@
-"""Which exponential means enter the memory equation, and one asset's means over a block."""
+"""The features of the memory equation: exponential means, which run on from day to day.
 
-from functools import cache
-from typing import NamedTuple
+The means of a block warm up on the block before. Anything older has under 5% of the slowest mean's
+weight, and counts as the long-run value, so that no block waits for another.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from mqdist.estimation.regression import design
+from mqdist.estimation.regression.design import FILTERS, OF_PRODUCT, SINGLE, Bank, Recipe
 from mqdist.estimation.regression.simd import LANES
 from mqdist.model.compiled import compiled
 from mqdist.model.contract import Block
-from mqdist.model.forecasts.means import PILOT_FLOOR, PILOT_SCALES, cap_series, run_means
+from mqdist.model.forecasts.guard import LARGEST_SURPRISE
+from mqdist.model.signals import (
+    CAPPED_RETURN,
+    CAPPED_VARIANCE,
+    PILOT,
+    PILOT_FLOOR,
+    PILOT_SCALES,
+    cap_series,
+    forms_of,
+    gain_of,
+    run_means,
+    write_signal,
+)
 from mqdist.schema.arrays import Array
-from mqdist.schema.memory import KIND_OF, SCALES, scales_of
+from mqdist.schema.memory import scales_of
 from mqdist.schema.settings import Model
+from mqdist.schema.signals import PRODUCT, Signal
+from mqdist.schema.terms import Mean, Term, means_of
 
-# The places in the scales at which each term is fitted. A source gets fewer, since every unknown
-# adds noise. `run_means` works in fours, which is the number of SQUARES and of PRODUCTS.
-# The counts fill the Gram matrix's tiles, so one more scale would cost a fifth more time.
-SQUARES, PRODUCTS = (0, 1, 3, 5), (0, 2, 3, 5)
-OWN = {
-    "variance": tuple(range(SCALES)),
-    "square": SQUARES,
-    "trend": (1, 2, 3, 4, 5, 6),
-    "leverage": (1, 3, 4, 6),
-}
-SOURCE = {
-    "variance": (0, 1, 2, 4, 6),
-    "square": (1,),
-    "trend": (2,),
-    "leverage": (3,),
-    "cross": PRODUCTS,
-}
-
-# The rows of an asset's day: those of `cap_series`, then the means of the first three.
-RETURN, SQUARE, VARIANCE, PILOT = range(4)
-RETURN_MEANS, VARIANCE_MEANS, SQUARE_MEANS = 4, 4 + SCALES, 4 + 2 * SCALES
-ROWS = SQUARE_MEANS + len(SQUARES)
+WARM_UP = 6  # the products' means warm up for this many times their slowest scale: e⁻⁶ is left
 
 
 class Column(NamedTuple):
     member: int
-    term: str
+    mean: Mean
     scale: int  # a place in the scales
 
-    @property
-    def row(self) -> int:
-        """Where its mean lies among an asset's rows."""
-        if self.term == "square":
-            return SQUARE_MEANS + SQUARES.index(self.scale)
-        return self.scale + (VARIANCE_MEANS if self.term == "variance" else RETURN_MEANS)
 
+@dataclass(frozen=True, eq=False)
+class Exponential:
+    """`Features` whose response is r². Their MEASURE is the observed variance."""
 
-def columns_of(model: Model, members: int) -> list[Column]:
-    """The unknowns that follow the baseline."""
-    return [
-        Column(member, term, scale)
-        for member in range(members)
-        for term, scales in (SOURCE if member else OWN).items()
-        if model.has(KIND_OF[term])
-        for scale in scales
-    ]
+    kinds: tuple[Term, ...]  # that the run has variables for
+    columns: tuple[Column, ...]  # the unknowns that follow the baseline
+    largest_cut: float = LARGEST_SURPRISE
 
+    @classmethod
+    def of(cls, model: Model, members: int) -> Self:
+        means = means_of(term for term in model.kinds if model.has(term.name))
+        columns = (
+            Column(member, mean, scale)
+            for member in range(members)
+            for mean in means
+            for scale in (mean.source if member else mean.own)
+        )
+        return cls(model.kinds, tuple(columns))
 
-def padded(minutes: int) -> int:
-    return -(-minutes // LANES) * LANES
+    @cached_property
+    def member_of(self) -> Array:
+        return np.array([0, *(column.member for column in self.columns)])
 
+    @cached_property
+    def _places(self) -> dict[Signal, list[int]]:
+        """The scales at which each signal is averaged, in the fours that `run_means` takes."""
+        places: dict[Signal, set[int]] = {}
+        for _, mean, scale in self.columns:
+            places.setdefault(mean.signal, set()).add(scale)
+        return {signal: sorted(p) + [0] * (-len(p) % 4) for signal, p in places.items()}
 
-def fill_rows(block: Block, asset: int, cap: float, rows: Array) -> Array:
-    """Write the asset's `rows` (day, row, minute), and give its capped returns of the block before.
+    @cached_property
+    def _rows(self) -> list[tuple[Signal, int]]:
+        """The filters of a slot."""
+        return [
+            (s, place) for s, places in self._places.items() if not s.paired for place in places
+        ]
 
-    The means warm up on that block. Anything older has under 5% of the slowest mean's weight, and
-    counts as the long-run value, so that no block waits for another.
-    """
-    minutes = block.r.shape[2]
-    rates = 1 / scales_of(minutes)
-    pilot, state = np.ones(len(PILOT_SCALES)), np.outer([0.0, 1, 1], np.ones(SCALES))
-    before = np.empty((4, 0), np.float32)
-    if block.before is not None:
-        r, variance = (x.ravel() for x in _series(block.before, asset))
-        before = np.empty((4, len(r)), np.float32)
-        cap_series(r, variance, rates[PILOT_SCALES], PILOT_FLOOR, cap, pilot, before)
-        state = _warmed(before[:PILOT], state, minutes)
-    means = np.concatenate(
-        [state[RETURN], state[VARIANCE], state[SQUARE, SQUARES]], dtype=np.float32
-    )
-    each = np.concatenate([rates, rates, rates[list(SQUARES)]], dtype=np.float32)
-    _fill(*_series(block, asset), rates[PILOT_SCALES], cap, pilot, each, means, rows)
-    return before[RETURN]
+    def _rates(self, signal: Signal, minutes: int) -> Array:
+        scales = scales_of(minutes)[self._places.get(signal, [])]
+        return np.array([1 / scales, gain_of(signal, scales)], np.float32)
 
+    def filtering(self, member: int) -> tuple[Column, ...]:
+        return self.columns
 
-def _warmed(values: Array, start: Array, minutes: int) -> Array:
-    """The means (series, scale) after `values` (series, minute), which share their gaps."""
-    known = np.isfinite(values[0])
-    values = values if known.all() else values.compress(known, axis=1)
-    count = values.shape[1]
-    weights = _weights(minutes, 2 ** count.bit_length())
-    left = (1 - 1 / scales_of(minutes)) ** count
-    return values @ weights[:, weights.shape[1] - count :].T + left * start
+    def space(self, minutes: int) -> tuple[int, int, int]:
+        width = -(-minutes // LANES) * LANES
+        return FILTERS + len(self._rows), width, width
 
+    def fill(self, block: Block, asset: int, member: int, cap: float, slot: Bank) -> Array:
+        """Gives the capped returns of the block before."""
+        (days, minutes), blocks = block.r.shape[1:], [b for b in (block.before, block) if b]
+        r, variance = map(np.concatenate, zip(*(b.series(asset) for b in blocks), strict=True))
+        capped, rates = np.empty((PILOT + 1, *r.shape), np.float32), 1 / scales_of(minutes)
+        pilot = rates[PILOT_SCALES], PILOT_FLOOR, cap, np.ones(len(PILOT_SCALES))
+        cap_series(r.ravel(), variance.ravel(), *pilot, capped.reshape(len(capped), -1))
+        _first_rows(r[-days:], capped, *slot)
+        for signal, places in self._places.items():
+            if not signal.paired:
+                x = capped[CAPPED_VARIANCE if signal.of == "observed" else CAPPED_RETURN]
+                state = np.full(len(places), signal.mean(np.ones(1)), np.float32)
+                row = FILTERS + self._rows.index((signal, places[0]))
+                form = forms_of([signal], np.float32)[0]
+                _mean_rows(x, form, self._rates(signal, minutes), state, slot.rows, row)
+        return capped[CAPPED_RETURN, :-days].ravel()
 
-@cache
-def _weights(minutes: int, length: int) -> Array:
-    """(scale, minute), oldest first. Those too small to count are zero, as denormals are slow."""
-    rates = 1 / scales_of(minutes)[:, None]
-    weights = rates * (1 - rates) ** np.arange(length)[::-1]
-    return np.where(weights > 1e-15, weights, 0).astype(np.float32)
+    def recipe(self, slots: Array, minutes: int, before: list[Array | None]) -> Recipe:
+        rates, pilot = self._rates(PRODUCT, minutes), np.eye(1 + len(slots))[1]
+        state = np.zeros((len(slots), rates.shape[1]), np.float32)
+        if rates.size:
+            returns = [np.asarray(r)[-round(WARM_UP / rates[0].min()) :] for r in before]
+            unused = np.empty((rates.shape[1], len(returns[0])), np.float32)
+            for member in range(1, len(slots)):
+                run_means(returns[0] * returns[member], rates, state[member], unused)
+        no_taps = np.empty((len(slots), 0, 0), np.float32), np.empty((0, 2), np.int64)
+        return Recipe(slots, self._columns, pilot, *no_taps, rates, state)
 
+    @cached_property
+    def _columns(self) -> Array:
+        def rows(mean: Mean, scale: int) -> tuple[int, int]:
+            if mean.signal.paired:
+                return OF_PRODUCT, self._places[mean.signal].index(scale)
+            row = FILTERS + self._rows.index((mean.signal, scale))
+            return row, row if mean.squared else SINGLE
 
-def _series(block: Block, asset: int) -> tuple[Array, Array]:
-    r = block.r[asset]
-    variance = r * r if block.variance is None else block.variance[asset]
-    return np.require(r, requirements=["C", "W"]), np.require(variance, requirements=["C", "W"])
+        return np.array([(member, *rows(mean, scale)) for member, mean, scale in self.columns])
 
 
 @compiled
-def _fill(
-    r: Array,
-    variance: Array,
-    pilot_rates: Array,
-    cap: float,
-    pilot: Array,
-    rates: Array,
-    state: Array,
-    rows: Array,
-) -> None:
-    minutes = r.shape[1]
-    inputs, starts = (RETURN, VARIANCE, SQUARE), (RETURN_MEANS, VARIANCE_MEANS, SQUARE_MEANS, ROWS)
-    for day in range(len(r)):
-        out = rows[day]
-        cap_series(r[day], variance[day], pilot_rates, PILOT_FLOOR, cap, pilot, out)
-        for n in range(len(inputs)):
-            a, b = starts[n] - RETURN_MEANS, starts[n + 1] - RETURN_MEANS
-            run_means(out[inputs[n], :minutes], rates[a:b], state[a:b], out[starts[n] :])
+def _first_rows(r: Array, capped: Array, rows: Array, returns: Array) -> None:
+    """From the block's r (day, minute), and `capped` (3, day, minute), which ends with its days."""
+    (days, minutes), zero = r.shape, np.float32(0)
+    for day in range(days):
+        x, observed = capped[CAPPED_RETURN, day - days], capped[CAPPED_VARIANCE, day - days]
+        pilot, whole, out, kept = capped[PILOT, day - days], r[day], rows[day], returns[day]
+        present, now, y = out[design.PRESENT], out[design.RETURN], out[design.RESPONSE]
+        measure, recent = out[design.MEASURE], out[design.RECENT]
+        for t in range(minutes):
+            known, value, square, variance = x[t] == x[t], x[t], whole[t] ** 2, observed[t]
+            present[t], now[t] = np.float32(known), value if known else zero
+            y[t], measure[t] = square if known else zero, variance if known else zero
+        for t in range(minutes):
+            kept[t], recent[t] = x[t], pilot[t]
+        kept[minutes:], recent[minutes:] = np.nan, 1
+
+
+@compiled
+def _mean_rows(x: Array, form: Array, rates: Array, state: Array, rows: Array, row: int) -> None:
+    """Write the means of a signal of x (day, minute), from `row` on. Earlier days only warm up."""
+    signal = np.zeros(x.shape[1], np.float32)
+    for day in range(len(x)):
+        write_signal(x[day], form, signal)
+        run_means(signal, rates, state, rows[max(day + len(rows) - len(x), 0), row:])

@@ -16,7 +16,7 @@ from mqdist.model.kernels import excess, trend_template
 from mqdist.schema.arrays import Array, blank
 from mqdist.schema.settings import Model
 from mqdist.schema.structures import STRUCTURES
-from mqdist.schema.variables import CROSS_TREND, KERNELS, Variable
+from mqdist.schema.variables import K_CROSS, Variable, kernel_variables
 
 GROUPS = 11  # coprime with 7, so that each group has every day of the week
 
@@ -29,7 +29,8 @@ class Unsolvable(Exception):
 
 
 def variables_of(model: Model) -> dict[str, Variable]:
-    return KERNELS | STRUCTURES | (CROSS_TREND if model.has("cross_trend") else {})
+    cross_trend = K_CROSS if model.has("cross_trend") else {}
+    return kernel_variables(model.kinds) | STRUCTURES | cross_trend
 
 
 def estimate(equations: Equations, total: Total, model: Model) -> Estimate:

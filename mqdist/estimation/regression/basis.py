@@ -10,11 +10,14 @@ import numpy as np
 from mqdist.model.kernels import trend_template
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
-from mqdist.schema.terms import HAWKES, TERMS, ZUMBACH, Term
+from mqdist.schema.terms import HAWKES, ZUMBACH, Term
 
 
 def hat_functions(count: int, lags: int) -> Array:
-    """Piecewise-linear functions (function, lag) on log-spaced knots, the first lags free."""
+    """Piecewise-linear functions (function, lag): each is 1 at its knot and 0 at the others.
+
+    Knots are evenly spaced in log lag, but on different whole lags, so the first lags are free.
+    """
     count = min(count, lags)
     knots = [1]
     while (left := count - len(knots)) > 0:
@@ -31,7 +34,7 @@ class Basis:
     products of two filters of r.
     """
 
-    functions: Mapping[str, Array]
+    functions: Mapping[Term, Array]
 
     @classmethod
     def shape_free(cls, model: Model) -> Self:
@@ -39,38 +42,38 @@ class Basis:
             hats = hat_functions(getattr(model.basis, term.basis), model.lags)
             return hats if model.has(term.name) else hats[:0]
 
-        return cls({name: functions(term) for name, term in TERMS.items()})
+        return cls({term: functions(term) for term in model.kinds})
 
     @property
     def trend(self) -> Array:
-        return self.functions[ZUMBACH.name]
+        return self.functions[ZUMBACH]
 
     @property
     def lags(self) -> int:
         return self.trend.shape[1]
 
     def unknowns(self, term: Term) -> int:
-        return len(self.products if term.squared else self.functions[term.name])
+        return len(self.products if term.squared else self.functions[term])
 
     @cached_property
     def products(self) -> Array:
-        """The pairs of trend functions. The square of a single lag is a Hawkes term already."""
+        """(product, 2): pairs of trend functions. The square of one lag is a Hawkes term."""
         wide = np.count_nonzero(self.trend, axis=1) > 1
         pairs = [(a, b) for a in range(len(wide)) for b in range(a + 1) if a != b or wide[a]]
         return np.array(pairs, dtype=np.int64).reshape(-1, 2)
 
     @cached_property
     def product_matrices(self) -> Array:
-        """What each product adds to the matrix M in K = trendᵀ M trend."""
+        """(product, function, function): what each product adds to M in K = trendᵀ M trend."""
         unit = np.eye(len(self.trend))
         half = unit[self.products[:, 0], :, None] * unit[self.products[:, 1], None, :] / 2
         return half + half.swapaxes(1, 2)
 
     @cached_property
     def diagonal(self) -> Array:
-        """What each Hawkes function, then each product, adds to the diagonal of K."""
+        """(coefficient, lag): what each Hawkes function, then each product, adds to diag K."""
         a, b = self.products.T
-        return np.concatenate([self.functions[HAWKES.name], self.trend[a] * self.trend[b]])
+        return np.concatenate([self.functions[HAWKES], self.trend[a] * self.trend[b]])
 
     @cached_property
     def trend_weights(self) -> Array:
@@ -79,12 +82,12 @@ class Basis:
         return np.tensordot(self.product_matrices, template)
 
 
-class MemberColumns(dict[str, slice]):
+class MemberColumns(dict[Term, slice]):
     """Where one member's coefficients for each term lie. Column 0 is the constant."""
 
     @property
     def quadratic(self) -> slice:
-        return slice(self[HAWKES.name].start, self[ZUMBACH.name].stop)
+        return slice(self[HAWKES].start, self[ZUMBACH].stop)
 
     @property
     def all(self) -> slice:
@@ -95,9 +98,10 @@ class MemberColumns(dict[str, slice]):
 def columns_of(bases: Sequence[Basis]) -> list[MemberColumns]:
     columns, start = [], 1
     for member, basis in enumerate(bases):
-        sizes = [basis.unknowns(term) if member or term.own else 0 for term in TERMS.values()]
+        sizes = [basis.unknowns(term) if member or term.own else 0 for term in basis.functions]
         edges = (start + np.cumsum([0, *sizes])).tolist()
-        columns.append(MemberColumns(zip(TERMS, map(slice, edges, edges[1:]), strict=True)))
+        parts = map(slice, edges, edges[1:])
+        columns.append(MemberColumns(zip(basis.functions, parts, strict=True)))
         start = edges[-1]
     return columns
 

@@ -1,7 +1,11 @@
 """Compiled sums of one equation over one block of days.
 
+With x the constant and the features, y the capped response and h the pilot variance, let
+z = (x, y) / h. A day's Gram matrix is G_d = Σₜ z zᵀ, and its score at θ is s_d = G_d (−θ, 1).
 Matrices are kept as in `packing`. Each day's is float32; days are added in float64.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +16,12 @@ from mqdist.estimation.regression.baselines import (
     quarter_sums,
     remove_baselines,
 )
-from mqdist.estimation.regression.features import (
+from mqdist.estimation.regression.design import (
+    MEASURE,
+    RESPONSE,
     RETURN,
-    SURPRISE,
-    VARIANCE,
-    Filters,
+    Bank,
+    Recipe,
     fill_design,
     pilot_weights,
     shared_minutes,
@@ -27,80 +32,88 @@ from mqdist.estimation.regression.simd import LANES, TILE, gram_tile, prefetch
 from mqdist.model.compiled import compiled
 from mqdist.schema.arrays import Array
 
-# An equation's sums are its matrices, then scalars, then for each member the MEMBER_SUMS of r₀rₛ,
-# rₛ², and the same for surprises. The last two matrices serve a baseline for each day.
+# The matrices: Σ G_d and Σ s_d s_dᵀ. For a baseline for each day: what those baselines take from
+# the first, and the second for what they leave.
 GRAM, SCORES, BETWEEN, WITHIN_SCORES = range(4)
-DAYS, MINUTES, FREEDOM, CAPPED, CUT, KEPT, LOG_VARIANCE, LOSS, PULL = range(9)
-SCALARS, MEMBER_SUMS = 9, 4
+# The scalars: counts, the degrees of freedom of the errors, the minutes that were capped, the sums
+# of y/h that the cap cut off and kept, and the three totals of `scoring.reweigh`.
+DAYS, MINUTES, FREEDOM, CAPPED, CUT, KEPT, LOG_VARIANCE, LOSS, LEVEL_SCORE = range(9)
+# For each member s, with m its row MEASURE: the sums of r₀rₛ, rₛ², m₀mₛ, mₛ² and mₛ.
+SCALARS, MEMBER_SUMS = 9, 5
+
+
+class Sums(NamedTuple):
+    """Views of one equation's sums, in the order in which they are stored."""
+
+    matrices: Array  # (2 or 4, packed)
+    scalars: Array  # (SCALARS,)
+    members: Array  # (member, MEMBER_SUMS)
+
+
+class Workspace(NamedTuple):
+    """float32 arrays that serve one equation after another."""
+
+    design: Array  # (row, column): one day's z, with rows padded to whole tiles
+    daily: Array  # (day, packed): each G_d
+    # (kind, row, day): the s_d, which the caller may read. A second kind has daily baselines.
+    scores: Array
 
 
 @compiled
 def accumulate(
-    bank: Array,
-    returns: Array,
-    slots: Array,
-    filters: Filters,
-    member_taps: Array,
-    unknowns: int,
-    step: Array | None,
-    cap: float,
-    design: Array,
-    daily: Array,
-    scores: Array,
-    sums: Array,
+    bank: Bank, recipe: Recipe, caps: Array, step: Array | None, work: Workspace, sums: Sums
 ) -> None:
-    """Write to `sums` the Gram matrix of [features, response], the other matrices, and scalars.
+    """Fill `sums` and `work.scores`, which the caller has set to zero.
 
-    The weights are the pilot's, or those of a scoring `step`: its coefficients, and then its dof.
-    `design` and `daily` are scratch space. `scores` is left holding the days' scores as
-    (kind, row, day). If it has room for two kinds, the second has a baseline for each day.
+    `caps` has the cap and `Features.largest_cut`. The weights are the pilot's, or those of a
+    scoring `step`: its coefficients, and then its dof. Scratch arrays all come from `np.zeros`,
+    as each other way to allocate is one more function to compile.
     """
-    width, size = design.shape[1], daily.shape[1]
-    gram, scalars = sums[:size], sums[2 * len(scores) * size :]
+    design, daily, scores = work
+    rows, slots, gram, scalars = bank.rows, recipe.slots, sums.matrices[GRAM], sums.scalars
+    unknowns, width = 1 + len(recipe.columns), design.shape[1]
     present, weight = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    product, observed = np.zeros(returns.shape[2], np.float32), np.zeros(width, np.float32)
+    product, observed = np.zeros(bank.returns.shape[2], np.float32), np.zeros(width, np.float32)
     response, masks = design[unknowns], np.zeros((2 * QUARTERS + 1, width), np.float32)
     quarters = np.zeros((len(daily), len(design), QUARTERS), np.float32)
     for day in range(len(daily)):
-        today, minutes = daily[day], shared_minutes(bank, slots, day, present)
+        today, minutes = daily[day], shared_minutes(rows, slots, day, present)
         if minutes == 0:
             today[:] = 0
             continue
-        pilot_weights(bank, slots, day, present, weight)
-        _cap(bank[slots[0], day, VARIANCE], weight, cap, observed, scalars)
-        scale = weight if step is None else present
-        fill_design(design, scale, bank, returns, slots, day, filters, member_taps, product)
+        pilot_weights(rows, recipe, day, present, weight)
+        _cap(rows[slots[0], day, RESPONSE], weight, caps, observed, scalars)
+        fill_design(design, weight if step is None else present, bank, recipe, day, product)
         if step is None:  # numba compiles only the branch that a job takes
             for t in range(width):
                 response[t] = weight[t] * observed[t]
         else:
-            terms = scalars[LOG_VARIANCE:SCALARS]
-            reweigh(design, step[:-1], step[-1], cap, observed, present, weight, terms)
-        gram_of(design, today, bank, slots[:2], day + 1)
+            totals = scalars[LOG_VARIANCE:]
+            reweigh(design, step[:-1], step[-1], caps[0], observed, present, weight, totals)
+        gram_of(design, today, rows, slots[:2], day + 1)
         if len(scores) > 1:
             quarter_sums(design, present, minutes, masks, quarters[day])
-        for n in range(size):
+        for n in range(len(gram)):
             gram[n] += today[n]
-        _member_sums(bank, slots, day, present, scalars[SCALARS:])
+        _member_sums(rows, slots, day, present, sums.members)
         scalars[MINUTES] += minutes
         scalars[DAYS] += 1
     if scalars[DAYS] > 1 and scalars[MINUTES] > unknowns:
         scalars[FREEDOM] = (scalars[DAYS] - 1) * (1 - unknowns / scalars[MINUTES])
-    own, scored = 1 + len(filters.factors), scalars[FREEDOM] > 0
-    _over_days(daily, quarters, unknowns, own, scored, scores, sums, bank, slots[:0])
+    _over_days(rows, recipe, quarters, work, sums)
 
 
 @compiled
-def _cap(variance: Array, weight: Array, cap: float, capped: Array, scalars: Array) -> None:
-    """No minute's variance counts for more than `cap` pilot variances."""
-    most, zero = np.float32(cap), np.float32(0)
+def _cap(variance: Array, weight: Array, caps: Array, capped: Array, scalars: Array) -> None:
+    """No minute's variance counts for more than the cap, in pilot variances."""
+    most, largest_cut, zero = np.float32(caps[0]), np.float32(caps[1]), np.float32(0)
     count = cut = kept = zero
     for t in range(len(weight)):
         ratio = weight[t] * variance[t]
         over = ratio > most
         capped[t] = most / weight[t] if over else variance[t]
         count += np.float32(over)
-        cut += ratio - most if over else zero
+        cut += (ratio if ratio < largest_cut else largest_cut) - most if over else zero
         kept += most if over else ratio
     scalars[CAPPED] += count
     scalars[CUT] += cut
@@ -108,32 +121,26 @@ def _cap(variance: Array, weight: Array, cap: float, capped: Array, scalars: Arr
 
 
 @compiled
-def _over_days(
-    daily: Array,
-    quarters: Array,
-    unknowns: int,
-    own: int,
-    scored: bool,
-    scores: Array,
-    sums: Array,
-    bank: Array,
-    none: Array,
-) -> None:
+def _over_days(rows: Array, recipe: Recipe, quarters: Array, work: Workspace, sums: Sums) -> None:
     """The matrices that are sums of a product of each day's vector with itself."""
-    size = daily.shape[1]
+    daily, scores, matrices = work.daily, work.scores, sums.matrices
+    size, unknowns, no_slots = daily.shape[1], 1 + len(recipe.columns), recipe.slots[:0]
+    own = 1  # the unknowns that are the constant or the target's
+    while own < unknowns and recipe.columns[own - 1, 0] == 0:
+        own += 1
     vectors = np.zeros((len(SHARES), scores.shape[1], scores.shape[2]), np.float32)
     residual, packed = np.zeros(scores.shape[1], np.float32), np.zeros(size, np.float32)
-    system, between = sums[:size].copy(), sums[BETWEEN * size :]
+    system = matrices[GRAM].copy()
     for within in range(len(scores)):
         if within:
             contrasts(quarters, vectors)
             for v in range(len(SHARES)):
-                gram_of(vectors[v], packed, bank, none, within)
-                share = SHARES[v]
+                gram_of(vectors[v], packed, rows, no_slots, within)
+                share, between = SHARES[v], matrices[BETWEEN]
                 for n in range(size):
                     between[n] += share * packed[n]
                     system[n] -= share * packed[n]
-        if scored:
+        if sums.scalars[FREEDOM] > 0:
             # Within days, a few days hold much of what is known of a source. Fitting the sources
             # to a block would absorb those days' scores, and make the errors too small.
             local_fit(system, unknowns, within, own if within else unknowns, residual)
@@ -141,40 +148,43 @@ def _over_days(
             if within:
                 remove_baselines(scores[within], vectors, residual)
                 centre(scores[within], vectors[0, 0])
-            gram_of(scores[within], packed, bank, none, within)
-            out = sums[(WITHIN_SCORES if within else SCORES) * size :]
+            gram_of(scores[within], packed, rows, no_slots, within)
+            out = matrices[WITHIN_SCORES if within else SCORES]
             for n in range(size):
                 out[n] = packed[n]
 
 
 @compiled
-def gram_of(rows: Array, tiles: Array, bank: Array, slots: Array, next_day: int) -> None:
-    """The products leave memory idle, so the `slots` of `next_day` are fetched meanwhile."""
-    width, at, day_size = rows.shape[1], 0, bank[0, 0].size
+def gram_of(z: Array, tiles: Array, rows: Array, slots: Array, next_day: int) -> None:
+    """Write z zᵀ, for z (row, column), as packed `tiles`.
+
+    The products leave memory idle, so the bank's `rows` of `next_day` are fetched meanwhile.
+    """
+    width, at, day_size = z.shape[1], 0, rows[0, 0].size
     lines, fetched = day_size // len(tiles) + 1, 0
-    for a in range(0, len(rows), TILE):
+    for a in range(0, len(z), TILE):
         for b in range(0, a + 1, TILE):
-            gram_tile(tiles, at, rows, a * width, rows, b * width, width)
+            gram_tile(tiles, at, z, a * width, z, b * width, width)
             at += LANES
             for slot in slots:
+                start = (slot * rows.shape[1] + next_day) * day_size + fetched
                 for line in range(lines):
-                    prefetch(
-                        bank, (slot * bank.shape[1] + next_day) * day_size + fetched + line * LANES
-                    )
+                    prefetch(rows, start + line * LANES)
             fetched += lines * LANES
 
 
 @compiled
-def _member_sums(bank: Array, slots: Array, day: int, present: Array, sums: Array) -> None:
-    own_return, own_surprise = bank[slots[0], day, RETURN], bank[slots[0], day, SURPRISE]
+def _member_sums(rows: Array, slots: Array, day: int, present: Array, sums: Array) -> None:
+    own_return, own_measure = rows[slots[0], day, RETURN], rows[slots[0], day, MEASURE]
     for member in range(len(slots)):
-        r, surprise = bank[slots[member], day, RETURN], bank[slots[member], day, SURPRISE]
-        a = b = c = d = np.float32(0)
+        r, measure = rows[slots[member], day, RETURN], rows[slots[member], day, MEASURE]
+        a = b = c = d = e = np.float32(0)
         for t in range(len(present)):
-            kept_return, kept_surprise = present[t] * r[t], present[t] * surprise[t]
+            kept_return, kept_measure = present[t] * r[t], present[t] * measure[t]
             a += kept_return * own_return[t]
             b += kept_return * r[t]
-            c += kept_surprise * own_surprise[t]
-            d += kept_surprise * surprise[t]
-        for n, value in enumerate((a, b, c, d)):
-            sums[MEMBER_SUMS * member + n] += value
+            c += kept_measure * own_measure[t]
+            d += kept_measure * measure[t]
+            e += kept_measure
+        for n, value in enumerate((a, b, c, d, e)):
+            sums[member, n] += value

@@ -12,7 +12,7 @@ from mqdist.estimation.regression.moments import Moments
 from mqdist.model.contract import OK, Estimate
 from mqdist.model.kernels import excess, summarise
 from mqdist.schema.arrays import Array
-from mqdist.schema.terms import COVARIANCE, HAWKES, TERMS, ZUMBACH, Names, Term
+from mqdist.schema.terms import COVARIANCE, HAWKES, ZUMBACH, Names, Term
 
 
 class Reading(NamedTuple):
@@ -25,12 +25,12 @@ class Reading(NamedTuple):
 
 
 def reading_of(term: Term, basis: Basis, columns: MemberColumns) -> Reading:
-    part = columns[term.name]
+    part = columns[term]
     if term.squared:  # Σk² is positive even for noise, so the test is on the entries of K
         weights = basis.trend_weights[:, None]
         return Reading(part, weights[:, :0], weights, np.eye(len(weights)))
-    by_lag = functions = basis.functions[term.name][: part.stop - part.start]
-    if term is HAWKES:
+    by_lag = functions = basis.functions[term][: part.stop - part.start]
+    if term == HAWKES:
         part, by_lag = columns.quadratic, basis.diagonal
     return Reading(part, by_lag, by_lag.sum(1, keepdims=True), by_lag[:, functions.argmax(1)])
 
@@ -44,7 +44,11 @@ def describe(
     *,
     tested: bool = True,
 ) -> Estimate:
-    """The estimate of equations that share their `bases`. Without `tested`, p-values are NaN."""
+    """The estimate of equations that share their `bases`. Without `tested`, p-values are NaN.
+
+    `theta` is (equation, unknown), and `covariance` (equation, unknown, unknown). Each published
+    number is a linear map m·θ with the variance mᵀ covariance m, but for k and its sums.
+    """
     columns, freedom = columns_of(bases), np.where(tested, moments.scalar(gram.FREEDOM), np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         members = [
@@ -107,14 +111,14 @@ def _member(
     theta: Array, covariance: Array, basis: Basis, columns: MemberColumns, freedom: Array
 ) -> Estimate:
     found: Estimate = {}
-    for term in TERMS.values():
+    for term in basis.functions:
         part, by_lag, *_ = reading = reading_of(term, basis, columns)
         found |= read(term.strength(), reading, theta, covariance, freedom)
         if not term.squared:
             found[term.kernel] = theta[:, part] @ by_lag
             found[f"{term.kernel}_se"] = _errors(by_lag, covariance[:, part, part])
 
-    lags, products = np.arange(basis.lags), columns[ZUMBACH.name]
+    lags, products = np.arange(basis.lags), columns[ZUMBACH]
     K = basis.trend.T @ np.tensordot(theta[:, products], basis.product_matrices, 1) @ basis.trend
     K = (K + K.swapaxes(1, 2)) / 2
     K[:, lags, lags] = found["phi"]
@@ -131,7 +135,11 @@ def _member(
 
 
 def _quadratic_errors(basis: Basis, covariance: Array) -> Array:
-    """Standard errors of trendᵀ M trend, through the covariance of the small matrix M."""
+    """Standard errors (equation, lag, lag) of K = fᵀ M f, for the trend functions f.
+
+    Var K(τ, υ) = Σ fₐ(τ) f_c(τ) · Cov(M_ab, M_cd) · f_b(υ) f_d(υ), and `covariance` is that of the
+    products' coefficients.
+    """
     count, size = len(covariance), len(basis.trend)
     if not len(basis.products):
         return np.full((count, basis.lags, basis.lags), np.nan, np.float32)
@@ -143,22 +151,31 @@ def _quadratic_errors(basis: Basis, covariance: Array) -> Array:
 
 
 def _rank_one_slope(basis: Basis, K: Array, k: Array) -> Array:
-    """∂k/∂coefficient, as (equation, product, lag), from the optimality of the off-diagonal fit."""
+    """∂k/∂c as (equation, product, lag), for K (equation, lag, lag) and its k (equation, lag).
+
+    k minimises Σ_{τ≠υ} (K(τ, υ) − k(τ) k(υ))², so g(τ) = Σ_{υ≠τ} (k(τ) k(υ) − K(τ, υ)) k(υ) = 0.
+    By the implicit function theorem, (∂g/∂k) ∂k/∂c = B k, where B = ∂K/∂c off the diagonal: for
+    the product of trend functions a and b, B = (a bᵀ + b aᵀ) / 2. The Hessian ∂g/∂k is
+    2 k kᵀ − K off its diagonal, and Σk² − k(τ)² on it. 1e-9 keeps it regular if one lag has all k.
+    """
     a, b = basis.products.T
-    first, second, reach = basis.trend[a], basis.trend[b], k @ basis.trend.T
-    pull = (first * reach[:, b, None] + second * reach[:, a, None]) / 2 - first * second * k[
-        :, None
-    ]
-    curvature, lags = 2 * k[:, :, None] * k[:, None] - K, np.arange(basis.lags)
+    first, second, overlap = basis.trend[a], basis.trend[b], k @ basis.trend.T
+    B_k = (first * overlap[:, b, None] + second * overlap[:, a, None]) / 2
+    B_k -= first * second * k[:, None]
+    hessian, lags = 2 * k[:, :, None] * k[:, None] - K, np.arange(basis.lags)
     squares = (k**2).sum(1, keepdims=True)
-    curvature[:, lags, lags] = np.where(squares > 0, squares * (1 + 1e-9) - k**2, np.nan)
-    return np.linalg.solve(curvature, pull.swapaxes(1, 2)).swapaxes(1, 2)
+    hessian[:, lags, lags] = np.where(squares > 0, squares * (1 + 1e-9) - k**2, np.nan)
+    return np.linalg.solve(hessian, B_k.swapaxes(1, 2)).swapaxes(1, 2)
 
 
 def _no_effect(
     statistic: Array, theta: Array, covariance: Array, shapes: Array, freedom: Array
 ) -> Array:
-    """The better of a t test of the strength and a Wald test of `shapes`, Šidák-corrected."""
+    """The better of a t test of the strength and a Wald test of `shapes`, as 1 − (1 − p)² (Šidák).
+
+    For m shapes and ν degrees of freedom, Hotelling's T²·(ν − m + 1) / (m ν) is F(m, ν − m + 1).
+    With fewer than 2m − 1 degrees of freedom, the t test stands alone.
+    """
     p = 2 * special.stdtr(freedom, -np.abs(statistic))
     size = shapes.shape[1]
     spare = freedom - size + 1

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Self
 
 import numpy as np
 
 from mqdist.estimation.regression import gram
-from mqdist.estimation.regression.basis import Basis, unknowns_of
-from mqdist.estimation.regression.features import RECENT, Filters, filter_days, padded
+from mqdist.estimation.regression.design import Bank, Features
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
 from mqdist.estimation.regression.simd import LANES, aligned
 from mqdist.model.contract import Block, Equations, Estimate
@@ -33,23 +31,23 @@ def sums_size(unknowns: int, members: int, within: bool) -> int:
 class Contribution:
     """The sums of every equation over one block, as (equation, sum).
 
-    `bases` gives each equation a basis for each member. With `theta` and `dof`, the sums are
-    those of a scoring step from there; without, they use the pilot's weights.
+    `features` is one for all equations, or one for each. With `within`, the sums also serve a
+    baseline for each day. With `steps` (equation, unknown + 1), they are those of a scoring step
+    from these coefficients and dof; without, they use the pilot's weights.
     """
 
     equations: Equations
-    bases: Sequence[Sequence[Basis]]
+    features: Sequence[Features]
     cap: float = np.inf
-    theta: Array | None = None
-    dof: Array | None = None
+    within: bool = False
+    steps: Array | None = None
 
     @property
-    def within(self) -> bool:
-        """Only cross effects are read with a baseline for each day, and only from the pilot."""
-        return self.equations.shape[1] > 1 and self.theta is None
+    def unknowns(self) -> int:
+        return len(self.features[0].member_of)
 
     def unpack(self, sums: Array) -> "Moments":
-        return Moments(sums, unknowns_of(self.bases[0]), self.within)
+        return Moments(sums, self.unknowns, self.within)
 
     def for_pools(self, sums: Array) -> Estimate:
         """Nothing: see `pools.Pooling`."""
@@ -57,51 +55,52 @@ class Contribution:
 
     def __call__(self, block: Block, scored: Scored | None = None) -> Array:
         count, members = self.equations.shape
-        total = np.zeros((count, sums_size(unknowns_of(self.bases[0]), members, self.within)))
+        total = np.zeros((count, sums_size(self.unknowns, members, self.within)))
         self.add_to(block, total, scored)
         return total
 
     def add_to(self, block: Block, total: Array, scored: Scored | None = None) -> None:
-        count, members = self.equations.shape
-        unknowns, lags = unknowns_of(self.bases[0]), self.bases[0][0].lags
-        steps = [None] * count if self.theta is None else list(np.c_[self.theta, self.dof])
-        _, days, minutes = block.r.shape
-        width = padded(minutes, lags)
-
-        # A source that shares its basis across equations is filtered once, and keeps its slot.
-        # The others take turns in the first slots, which so stay in cache.
-        shared = all(basis is self.bases[0][0] for bases in self.bases for basis in bases)
-        sources = np.unique(self.equations[:, 1:]).tolist() if shared else []
+        members, (_, days, minutes), first = (
+            self.equations.shape[1],
+            block.r.shape,
+            self.features[0],
+        )
+        # A source that has the same features in all equations is filtered once, and keeps its
+        # slot. The others take turns in the first slots, which so stay in cache.
+        alike = len({f.filtering(m) for f in self.features for m in range(members)}) == 1
+        sources = np.unique(self.equations[:, 1:]).tolist() if alike else []
         slot_of = {asset: slot for slot, asset in enumerate(sources, members)}
-        filters_of = cache(Filters.of)
-        first = filters_of(self.bases[0][0])
-        bank = aligned(members + len(sources), days, RECENT + len(first.of_squares), width)
-        returns = aligned(len(bank), days, lags + width)
-        design = aligned(whole_tiles(unknowns + 1), width)
-        daily = aligned(days, _matrix_size(unknowns))
-        scores = aligned(1 + self.within, len(design), -(-days // LANES) * LANES)
+        count, (rows, width, length) = members + len(sources), first.space(minutes)
+        bank = Bank(aligned(count, days, rows, width), aligned(count, days, length))
+        before: list[Array | None] = [None] * count
 
-        def fill(slot: int, asset: int, filters: Filters) -> int:
-            r = block.r[asset]
-            variance = r * r if block.variance is None else block.variance[asset]
-            filter_days(r, variance, filters, float(self.cap), bank[slot], returns[slot])
+        def fill(slot: int, asset: int, member: int, features: Features) -> int:
+            own = Bank(bank.rows[slot], bank.returns[slot])
+            before[slot] = features.fill(block, asset, member, float(self.cap), own)
             return slot
 
         for asset, slot in slot_of.items():
-            fill(slot, asset, first)
-        sums = np.empty(total.shape[1])
+            fill(slot, asset, 0, first)
+        side, size = whole_tiles(self.unknowns + 1), _matrix_size(self.unknowns)
+        scores = aligned(1 + self.within, side, -(-days // LANES) * LANES)
+        work = gram.Workspace(aligned(side, width), aligned(days, size), scores)
+        flat, caps = (
+            np.empty(total.shape[1]),
+            np.array([self.cap, max(self.cap, first.largest_cut)]),
+        )
+        matrices, scalars, of_members = np.split(
+            flat, np.cumsum([2 * len(scores) * size, gram.SCALARS])
+        )
+        sums = gram.Sums(matrices.reshape(-1, size), scalars, of_members.reshape(members, -1))
         for n, assets in enumerate(self.equations.tolist()):
-            filters = [filters_of(basis) for basis in self.bases[n]]
-            slots = [
-                slot_of.get(asset) or fill(member, asset, filters[member])
-                for member, asset in enumerate(assets)
-            ]
-            taps = np.array([f.taps for f in filters])
-            work = (unknowns, steps[n], float(self.cap), design, daily, scores, sums)
-            sums.fill(0)
+            features = self.features[n % len(self.features)]
+            slots = [slot_of.get(a) or fill(m, a, m, features) for m, a in enumerate(assets)]
+            recipe = features.recipe(np.array(slots), minutes, [before[slot] for slot in slots])
+            flat.fill(0)
             scores.fill(0)
-            gram.accumulate(bank, returns, np.array(slots), filters[-1], taps, *work)
-            total[n] += sums
+            step = None if self.steps is None else self.steps[n]
+            gram.accumulate(bank, recipe, caps, step, work, sums)
+            total[n] += flat
             if scored:
                 scored(n, scores[..., :days])
 
@@ -132,12 +131,12 @@ class Moments:
 
     @property
     def matrix(self) -> Array:
-        """Σ w x xᵀ, the Yule-Walker matrix."""
+        """A = Σ x xᵀ / h² (equation, unknown, unknown), the Yule-Walker matrix."""
         return self._take(self.entries[gram.GRAM, :-1, :-1])
 
     @property
     def vector(self) -> Array:
-        """Σ w x σ², the right-hand side."""
+        """b = Σ x y / h² (equation, unknown), the right-hand side."""
         return self._take(self.entries[gram.GRAM, -1, :-1])
 
     @property
@@ -146,7 +145,10 @@ class Moments:
 
     @property
     def score_covariance(self) -> Array:
-        """The covariance of the summed score, clustered by day. NaN without enough days."""
+        """S = Σ s_d s_dᵀ · days / freedom, clustered by day. NaN without enough days.
+
+        The covariance of θ = A⁻¹b is A⁻¹ S A⁻¹.
+        """
         outer, freedom = self._take(self.entries[gram.SCORES, :-1, :-1]), self.scalar(gram.FREEDOM)
         outer *= (self.scalar(gram.DAYS) / np.where(freedom >= 1, freedom, np.nan))[:, None, None]
         return outer
@@ -167,10 +169,11 @@ class Moments:
     def member_means(self) -> dict[str, Array]:
         """Plain means over the fitted minutes, as (equation, member)."""
         sums = self.scalars[:, gram.SCALARS :]
-        products, squares, shared, surprises = sums.reshape(len(sums), -1, gram.MEMBER_SUMS).T
+        products, squares, shared, own, measure = sums.reshape(len(sums), -1, gram.MEMBER_SUMS).T
         with np.errstate(invalid="ignore", divide="ignore"):
             return {
                 "covariance": (products / self.scalar(gram.MINUTES)).T,
                 "mean_square": (squares / self.scalar(gram.MINUTES)).T,
-                "coupling": (shared / np.sqrt(surprises * surprises[0])).T,
+                "mean_measure": (measure / self.scalar(gram.MINUTES)).T,
+                "coupling": (shared / np.sqrt(own * own[0])).T,
             }

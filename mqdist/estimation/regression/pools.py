@@ -4,14 +4,13 @@ Stocks share their days, so their errors are not independent. Adding their score
 allows for that. Days are folded into a fixed number of groups, so that the sums do not grow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
 import numpy as np
 
 from mqdist.estimation.regression import gram
-from mqdist.estimation.regression.basis import Basis, unknowns_of
 from mqdist.estimation.regression.moments import Contribution, Moments, sums_size
 from mqdist.model.contract import Block, Estimate
 from mqdist.schema.arrays import Array
@@ -35,7 +34,13 @@ class Pooling:
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return len(self._sets[0]), DAY_GROUPS, 2, unknowns_of(self.contribution.bases[0])
+        """Of the folded scores: (set, group of days, kind, unknown)."""
+        return (
+            len(self._sets[0]),
+            DAY_GROUPS,
+            1 + self.contribution.within,
+            self.contribution.unknowns,
+        )
 
     def _split(self, sums: Array) -> tuple[Array, Array]:
         count, split = len(self.contribution.equations), len(sums) - prod(self._shape)
@@ -43,7 +48,8 @@ class Pooling:
 
     def __call__(self, block: Block) -> Array:
         count, members = self.contribution.equations.shape
-        total = np.zeros(count * sums_size(self._shape[-1], members, True) + prod(self._shape))
+        size = sums_size(self.contribution.unknowns, members, self.contribution.within)
+        total = np.zeros(count * size + prod(self._shape))
         self.add_to(block, total)
         return total
 
@@ -72,15 +78,15 @@ class Pooling:
 class Pool:
     """Stocks added one by one. A stock with fewer sources lacks the last members' features."""
 
-    def __init__(self, basis: Basis, members: int) -> None:
-        self.bases, self.stocks, self._freedom = (basis,) * members, 0, 0.0
-        unknowns = unknowns_of(self.bases)
-        self._total = Moments(np.zeros((1, sums_size(unknowns, members, True))), unknowns, True)
-        self._scores = np.zeros((DAY_GROUPS, 2, unknowns))
+    def __init__(self, member_of: Array, within: bool) -> None:
+        self._member_of, self.stocks, self._freedom = member_of, 0, 0.0
+        size = sums_size(unknowns := len(member_of), member_of[-1] + 1, within)
+        self._total = Moments(np.zeros((1, size)), unknowns, within)
+        self._scores = np.zeros((DAY_GROUPS, 1 + within, unknowns))
 
     def add(self, members: int, sums: Array, scores: Array, fitted: Array) -> None:
         """`sums` and `scores` are rows of what `Pooling.for_pools` gives."""
-        given = Moments(sums[fitted], unknowns_of(self.bases[:members]), True)
+        given = Moments(sums[fitted], int((self._member_of < members).sum()), self._total.within)
         total, kept = given.sums.sum(0), np.r_[: given.unknowns, self._total.unknowns]
         self._total.sums[0, self._total.entries[:, kept[:, None], kept]] += total[given.entries]
         self._total.scalars[0, : given.scalars.shape[1]] += given.scalars.sum(0)
@@ -89,9 +95,9 @@ class Pool:
         self.stocks += len(given.sums)
 
     def moments(self) -> Moments:
-        moments = Moments(self._total.sums.copy(), self._total.unknowns, True)
-        for kind, matrix in enumerate((gram.SCORES, gram.WITHIN_SCORES)):
-            scores = self._scores[:, kind]
+        moments = replace(self._total, sums=self._total.sums.copy())
+        matrices = gram.SCORES, gram.WITHIN_SCORES
+        for scores, matrix in zip(self._scores.swapaxes(0, 1), matrices, strict=False):
             moments.sums[0, moments.entries[matrix, :-1, :-1]] = scores.T @ scores
         # The tests have no more degrees of freedom than there are groups of days.
         share = min(self._freedom, DAY_GROUPS - 1) / max(moments.scalar(gram.FREEDOM)[0], 1)

@@ -6,7 +6,7 @@ from mqdist.estimation.regression.simd import LANES, TILE, multiply_add
 from mqdist.model.compiled import compiled
 from mqdist.schema.arrays import Array
 
-RIDGE = 1e-6
+RIDGE = 1e-6  # added to the diagonal, in proportion: some ten times float32's rounding
 
 
 @compiled
@@ -20,6 +20,7 @@ def local_fit(packed: Array, response: int, first: int, unknowns: int, residual:
     """Write the weights (−θ, 1) of the residual, for the θ that fits this block alone.
 
     Scores taken there need no second pass over the data, and stay valid when days are added.
+    It solves A θ = b by Cholesky, where `packed` holds A, and b in its row `response`.
     Only the coefficients from `first` up to `unknowns` are fitted, and the others stay zero.
     """
     # Column j of the Cholesky factor is row j here, so that the inner loops run along rows.
@@ -56,7 +57,10 @@ def local_fit(packed: Array, response: int, first: int, unknowns: int, residual:
 
 @compiled
 def daily_scores(daily: Array, residual: Array, scores: Array) -> None:
-    """Write each day's matrix times `residual`, as (row, day)."""
+    """Write s_d = G_d·`residual` as (row, day), for the packed matrices `daily`.
+
+    A tile below the diagonal also stands for its mirror, so it adds both `across` and `down`.
+    """
     blocks = len(residual) // TILE
     work = np.zeros((4 * blocks, TILE, TILE), np.float32)
     by_row, by_column = work[:blocks], work[blocks : 2 * blocks]

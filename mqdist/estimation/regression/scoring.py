@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mqdist.estimation.regression.features import PILOT_FLOOR
+from mqdist.estimation.regression.lagged import PILOT_CONSTANT
 from mqdist.estimation.regression.simd import multiply
 from mqdist.model.compiled import compiled
 from mqdist.schema.arrays import Array
@@ -25,12 +25,22 @@ def reweigh(
     observed: Array,
     present: Array,
     pilot_weight: Array,
-    terms: Array,
+    totals: Array,
 ) -> None:
     """Scale the features by the root of the information, and write the working response.
 
-    `terms` gains Σ log h, the loss, and Σ ∂ℓ/∂log h. The Student log-likelihood is
-    const − ½ Σ log h − ½ (dof + 1)·loss, and the Poisson one is −loss.
+    `design` is (row, minute): the features x, and then a row for the response. The others are
+    (minute,). With g = θ·x and the floor f, the variance is
+    h = (g + f + √((g − f)² + (SOFTNESS + f/5)²)) / 2. A minute's score u = ∂ℓ/∂log h and its
+    information I = E u² are, for the observed variance y:
+
+        Student   u = ((ν + 1) y / ((ν − 2) h + y) − 1) / 2     I = ν / (2 (ν + 3))
+        Poisson   u = c² (y − h)                                I = c² h
+
+    A step of Fisher scoring regresses w·g + u/√I on w·x, for w = √I · ∂log h/∂g.
+
+    `totals` gains Σ log h, the loss, and Σ u. The Student log-likelihood is
+    const − ½ Σ log h − ½ (ν + 1)·loss, and the Poisson one is −loss.
     """
     width, response = len(present), design[len(theta)]
     linear = np.zeros(width, np.float32)
@@ -38,34 +48,33 @@ def reweigh(
         row, coefficient = design[n], np.float32(theta[n])
         for t in range(width):
             linear[t] += coefficient * row[t]
-    h, weight, pull = np.empty(width), np.empty(width, np.float32), 0.0
+    h, weight, total_score = np.empty(width), np.empty(width, np.float32), 0.0
     # A Poisson minute counts in proportion to its variance, so the minutes after one wild return
-    # would carry the fit. They fade once their pilot is above the cap.
-    say = np.empty(width)
+    # would carry the fit. So c fades once their pilot is above the cap.
+    damping = np.empty(width)
     for t in range(width):
-        say[t] = min(cap * pilot_weight[t], 1.0) if present[t] > 0 else 1.0
+        damping[t] = min(cap * pilot_weight[t], 1.0) if present[t] > 0 else 1.0
         g, y = np.float64(linear[t]), np.float64(observed[t])
-        floor = FLOOR_SHARE * (1 / pilot_weight[t] - PILOT_FLOOR) if present[t] > 0 else 0.0
+        floor = FLOOR_SHARE * (1 / pilot_weight[t] - PILOT_CONSTANT) if present[t] > 0 else 0.0
         root = np.sqrt((g - floor) ** 2 + (SOFTNESS + floor / 5) ** 2)
         h[t] = (g + floor + root) / 2
         slope = (h[t] - floor) / (root * h[t])  # of log h in g
-        # Both are with respect to log h.
         if dof == POISSON:
-            score, spread = say[t] ** 2 * (y - h[t]), say[t] * np.sqrt(h[t])
+            score, root_information = damping[t] ** 2 * (y - h[t]), damping[t] * np.sqrt(h[t])
         else:
             score = ((dof + 1) * y / ((dof - 2) * h[t] + y) - 1) / 2
-            spread = np.sqrt(dof / (dof + 3) / 2)
-        weight[t] = present[t] * spread * slope
-        response[t] = weight[t] * g + present[t] * score / spread
-        pull += present[t] * score
-    terms[2] += pull
+            root_information = np.sqrt(dof / (dof + 3) / 2)
+        weight[t] = present[t] * root_information * slope
+        response[t] = weight[t] * g + present[t] * score / root_information
+        total_score += present[t] * score
+    totals[2] += total_score
     for n in range(len(theta)):
         multiply(design, n * width, design, n * width, weight, 0, width)
     if dof == POISSON:
         for t in range(width):
             if present[t] > 0:
                 y = np.float64(observed[t])
-                terms[1] += say[t] ** 2 * (h[t] - y - (y * np.log(h[t] / y) if y > 0 else 0.0))
+                totals[1] += damping[t] ** 2 * (h[t] - y - (y * np.log(h[t] / y) if y > 0 else 0.0))
         return
     for start in range(0, width, 8):  # one logarithm serves eight minutes
         variances = tails = 1.0
@@ -73,5 +82,5 @@ def reweigh(
             if present[t] > 0:
                 variances *= h[t]
                 tails *= 1 + observed[t] / ((dof - 2) * h[t])
-        terms[0] += np.log(variances)
-        terms[1] += np.log(tails)
+        totals[0] += np.log(variances)
+        totals[1] += np.log(tails)

@@ -1,37 +1,37 @@
 """Effects with a baseline for each day, which a level that assets share cannot fake."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from mqdist.estimation.regression import gram
-from mqdist.estimation.regression.basis import Basis, columns_of
+from mqdist.estimation.regression.basis import columns_of
 from mqdist.estimation.regression.inference import read, reading_of, strength_maps
+from mqdist.estimation.regression.lagged import Lagged
 from mqdist.estimation.regression.moments import Moments
 from mqdist.estimation.regression.solve import solve
 from mqdist.model.contract import OK, Estimate
 from mqdist.model.kernels import excess
 from mqdist.schema.arrays import Array
-from mqdist.schema.terms import COVARIANCE, HAWKES, TERMS
-from mqdist.schema.variables import WITHIN
+from mqdist.schema.terms import COVARIANCE, HAWKES
+from mqdist.schema.variables import within_variables
 
 
-def within_days(pooled: Moments, bases: Sequence[Basis], status: Array) -> Estimate:
+def within_days(pooled: Moments, features: Lagged, status: Array) -> Estimate:
     """`status` is that of the pooled fit. What it left out is left out here too."""
-    count = len(pooled.sums)
+    count, bases = len(pooled.sums), features.bases
     found = {
-        name: np.full((count, *[len(bases)] * v.per_source), np.nan) for name, v in WITHIN.items()
+        name: np.full((count, *[len(bases)] * variable.per_source), np.nan)
+        for name, variable in within_variables(list(bases[0].functions)).items()
     }
     if not pooled.within:
         return found
     moments, columns = pooled.without_day_means(), columns_of(bases)
     for equation, member in np.argwhere(status != OK):
         moments.sums[equation, moments.entries[gram.GRAM, columns[member].all]] = 0
-    theta, inverse, status = solve(moments, columns, 0)
+    theta, inverse, status = solve(moments, features.member_of)
     covariance, freedom = inverse @ moments.score_covariance @ inverse, moments.scalar(gram.FREEDOM)
     with np.errstate(invalid="ignore", divide="ignore"):
         means = moments.member_means()
-        for term in TERMS.values():
+        for term in bases[0].functions:
             for member in range(1, len(bases)):
                 names = term.strength(within=True)
                 reading = reading_of(term, bases[member], columns[member])

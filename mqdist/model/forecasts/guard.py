@@ -4,11 +4,17 @@ A forecast starts from a plain one that cannot be negative. It moves towards the
 equation, and from there towards the whole equation, each time by a weight from 0 to 1. It is then
 multiplied by a level. The weights and the level follow the score of earlier minutes, so when a feed
 changes and an equation stops fitting, the equation fades out within days.
+
+For a move from h₀ to h = h₀ + w·d, let s = d/h. The weight is a Gauss-Newton step on the score
+log h + r²/h, with forgetting: w = (PRIOR + Σ s·(r²/h − 1 + w·s)) / (PRIOR + Σ s²).
+
+The constants are round numbers. The manual scores them on feeds that change after the fit.
 """
 
 import numpy as np
 
 from mqdist.model.compiled import compiled_in_order
+from mqdist.model.signals import next_mean
 from mqdist.schema.arrays import Array
 
 LEAST, MOST = 0.5, 3.0  # an equation is held between these multiples of the plain forecast
@@ -16,6 +22,7 @@ RECENT_MINUTES = 3000  # the mean age of the evidence
 # A weight starts at one, with as much information as a few hundred minutes bring.
 PRIOR = 20.0
 LARGEST_SURPRISE = 200.0  # in forecast variances: the most that one minute counts
+ABSENT_MINUTES = 10  # a source that has been missing for about this long is left out
 
 
 class Guard:
@@ -41,17 +48,17 @@ def _advance(
         for t in range(squares.shape[1]):
             span, minute, square = spans[n, t, 0], minutes[n, t, 0], squares[n, t] / level[n]
             for step in range(2):
-                pull, information = evidence[n, step, 0], evidence[n, step, 1]
+                gradient, information = evidence[n, step, 0], evidence[n, step, 1]
                 share = informed[n, t] if step else 1.0
-                weight = min(max((PRIOR + pull) / (PRIOR + information), 0.0), 1.0)
+                weight = min(max((PRIOR + gradient) / (PRIOR + information), 0.0), 1.0)
                 span += weight * share * (_held(spans[n, t, step + 1], spans[n, t, 0]) - span)
                 move = share * (_held(minutes[n, t, step + 1], minutes[n, t, 0]) - minute)
                 minute += weight * move
                 if square == square:  # a Gauss-Newton step on log h + r²/h, with forgetting
                     slope, surprise = move / minute, min(square / minute, LARGEST_SURPRISE) - 1
-                    pull += slope * (surprise + weight * slope) - pull / RECENT_MINUTES
+                    gradient += slope * (surprise + weight * slope) - gradient / RECENT_MINUTES
                     information += slope * slope - information / RECENT_MINUTES
-                    evidence[n, step, 0], evidence[n, step, 1] = pull, information
+                    evidence[n, step, 0], evidence[n, step, 1] = gradient, information
             out[n, t] = level[n] * span
             if square == square:
                 level[n] *= 1 + (min(square / minute, LARGEST_SURPRISE) - 1) / RECENT_MINUTES
@@ -61,3 +68,30 @@ def _advance(
 @compiled_in_order
 def _held(forecast: float, plain: float) -> float:
     return min(max(forecast, LEAST * plain), MOST * plain)
+
+
+def known_lags(r: Array, lags: int) -> Array:
+    """(equation, day, minute): the share of `lags` since the open or any member's last gap.
+
+    `r` is (equation, member, day, minute).
+    """
+    minute = np.arange(r.shape[-1])
+    after_gap = np.roll(np.where(np.isfinite(r).all(1), 0, minute + 1), 1, -1)
+    after_gap[..., 0] = 0
+    return np.minimum(minute - np.maximum.accumulate(after_gap, -1), lags) / lags
+
+
+def known_lately(r: Array, state: Array) -> Array:
+    """(equation, minute): the recent share of the target's minutes that all its sources have."""
+    known = np.isfinite(r).reshape(*r.shape[:2], -1)
+    return _recent_share(known[:, 0].copy(), np.ascontiguousarray(known.all(1)), state)
+
+
+@compiled_in_order
+def _recent_share(counted: Array, known: Array, state: Array) -> Array:
+    out, rate = np.empty(known.shape), 1 / ABSENT_MINUTES
+    for n, t in np.ndindex(known.shape):
+        out[n, t] = state[n]
+        if counted[n, t]:
+            state[n] = next_mean(state[n], 1 - rate, rate, known[n, t])
+    return out

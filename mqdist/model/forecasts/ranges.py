@@ -1,40 +1,47 @@
-"""What highs and lows add to the forecasts of the factor layout.
+"""What highs and lows add to the forecast of a residual, in the factor layout.
 
 A residual has no high or low, so its equation sees squared returns only. They measure recent
-volatility with more noise than the asset's own range does. So its forecast is multiplied by
-
-    pilot(means of the range-based variance) / pilot(means of r²),
-
-both of the asset's whole return. The pilot averages the means at every scale but the slowest.
+volatility with more noise than the asset's own range does.
 """
 
 import numpy as np
 
+from mqdist.model.forecasts.ahead import Ahead
+from mqdist.model.forecasts.capping import Capping
 from mqdist.model.forecasts.equations import MemoryEquation
-from mqdist.model.forecasts.horizons import Ahead
-from mqdist.model.forecasts.means import Means
+from mqdist.model.recursion import Effect, Recursion
 from mqdist.schema.arrays import Array
+from mqdist.schema.terms import SQUARES, VARIANCES
 
 
 class RangeCorrection:
-    """Scales a forecast by the recent variance that ranges show, over that which squares show."""
+    """Scales a forecast by the recent variance that ranges show, over that which squares show.
+
+    Each is a plain forecast: the average of the means at all scales but the slowest. The ranges
+    are first scaled so that the two slowest means, over a month, agree.
+    """
 
     def __init__(self, assets: int, scales: Array, cap: float, edges: Array) -> None:
-        ones, no_pairs = np.ones((assets, 1)), np.zeros((0, 2), np.int64)
-        self.means = Means(scales, cap, ones, ones, no_pairs, ones[:, :0])
-        every_scale = np.arange(len(scales) - 1)
-        pilot = Ahead.of([MemoryEquation.pilot("", 1.0, scales, every_scale)], edges)
-        self.baseline, self.pilot = pilot.baseline[0, :, None], pilot.terms["variance"][0, :, 0]
+        plain = Ahead.of([MemoryEquation.pilot("", 1.0, scales, np.arange(len(scales) - 1))], edges)
+        self.baseline, ones = plain.baseline, np.ones(assets)
+        rows = np.vstack([plain.terms[VARIANCES, 0, 0][0], scales == scales[-1]])
+        effects = [
+            Effect(series * len(rows) + n, feature, series, series, np.outer(ones, row), ones)
+            for series, feature in enumerate((SQUARES, VARIANCES))
+            for n, row in enumerate(rows)
+        ]
+        self.means = Recursion(effects, np.zeros((assets, len(effects))), scales)
+        self.capping = Capping(scales, cap, np.ones((assets, 2, 1)))
 
     def advance(self, weights: Array, r: Array, variance: Array) -> Array:
         """The factor (asset, minute), from the assets' whole returns and range-based variances.
 
-        Those are (asset, minute), and the `weights` of `Span` are (asset, bin, minute).
+        `weights` are (asset, bin, minute).
         """
-        features = self.means.advance(r[:, None], variance[:, None])
-        squares, ranges = features["square"][:, 0], features["variance"][:, 0]
-        ranges = ranges * (squares[:, -1:] / ranges[:, -1:])  # the two agree over a month
+        capped = self.capping.advance(r[:, None, None], variance[:, None, None])
+        squares, ranges = np.split(self.means.run(capped)[:, 0], 2, -1)
         by_ranges, by_squares = (
-            ((self.baseline + self.pilot @ means) * weights).sum(1) for means in (ranges, squares)
+            np.einsum("atb,abt->at", self.baseline + means[..., :-1], weights)
+            for means in (ranges * (squares[..., -1:] / ranges[..., -1:]), squares)
         )
         return by_ranges / by_squares

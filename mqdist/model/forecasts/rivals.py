@@ -12,7 +12,7 @@ import numpy as np
 from scipy import signal
 
 from mqdist.model.forecasts.guard import LARGEST_SURPRISE
-from mqdist.model.forecasts.means import PILOT_FLOOR, cap_series
+from mqdist.model.signals import CAPPED_VARIANCE, PILOT, PILOT_FLOOR, cap_series
 from mqdist.schema.arrays import Array
 
 HAR_SPANS = (1, 2, 4, 10, 25, 60, 150, 400, 1500, 6000)  # in bars: from one to a month
@@ -72,10 +72,10 @@ def range_har(history: History) -> dict[int, Array]:
 
     Each horizon has its own least squares, weighted by 1/h²: first of a pilot, then of itself.
     """
-    capped, rates = np.empty((4, len(history.r))), 1 / np.array(HAR_SPANS[2:9:2])
+    capped, rates = np.empty((3, len(history.r))), 1 / np.array(HAR_SPANS[2:9:2])
     cap_series(history.r, history.variance, rates, PILOT_FLOOR, HAR_CAP, np.ones(4), capped)
-    means = np.array([exponential_mean(capped[2], span) for span in HAR_SPANS])
-    features, pilot = np.vstack([np.ones(means.shape[1]), means]), capped[3]
+    means = np.array([exponential_mean(capped[CAPPED_VARIANCE], span) for span in HAR_SPANS])
+    features, pilot = np.vstack([np.ones(means.shape[1]), means]), capped[PILOT]
     found = {}
     for horizon, outcome in history.outcomes.items():
         h, used = pilot, history.training & np.isfinite(outcome)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mqdist.model.forecasts.equations import Equation
-from mqdist.model.forecasts.horizons import Links, propagate
+from mqdist.model.forecasts.feedback import Links, propagate
 from mqdist.model.stability import spectral_radius
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
@@ -57,7 +57,7 @@ def response(system: Sequence[Equation], source: int, size: float, minutes: int)
     path = np.zeros((len(system), minutes))
     for n, equation in enumerate(system):
         members = moved[[place[name] for name in equation.members]]
-        phi, leverage, phi_cross = equation.by_lag(minutes)
+        phi, leverage, phi_cross, _ = equation.by_lag(minutes)
         second_moments = members**2 @ phi + (members[0] * members) @ phi_cross
         path[n, : phi.shape[1]] = (size**2 - 1) * second_moments + size * members @ leverage
     propagate(*Links.of(system, minutes), path)

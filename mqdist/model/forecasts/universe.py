@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mqdist.model.forecasts.ahead import members_of
 from mqdist.model.forecasts.forecaster import Forecaster, Target
-from mqdist.model.forecasts.horizons import Span, members_of
-from mqdist.model.forecasts.parts import PARTS
+from mqdist.model.forecasts.horizons import Span
 from mqdist.model.forecasts.ranges import RangeCorrection
 from mqdist.schema.arrays import Array
 
@@ -61,6 +61,7 @@ class Universe:
             )
             for names in by_form.values()
         ]
+        self.parts = (*next(iter(targets.values())).parts, "factors")
         self.count, self.correction = len(targets), correction
         self.factors = sorted({place[factor] for beta in betas for factor in beta})
         self.exposure = np.zeros((len(betas), len(self.factors)))
@@ -74,7 +75,7 @@ class Universe:
         `inputs` start at the open, and the `weights` of `Span` start at `first`.
         """
         days, minutes = weights.shape[2:]
-        parts = np.zeros((len(PARTS) + 1, self.count, days, minutes))
+        parts = np.zeros((len(self.parts), self.count, days, minutes))
         for forecaster, places, rows in self.groups:
             step = max(MINUTES_AT_ONCE // (rows.size * minutes), 1)
             for start in range(0, days, step):

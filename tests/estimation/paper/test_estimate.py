@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from mqdist.estimation.paper import estimate
-from mqdist.schema.settings import Model
+from mqdist.schema.settings import DEFAULT, Model
 from mqdist.schema.structures import STRUCTURES
-from mqdist.schema.variables import CROSS_TREND, KERNELS
+from mqdist.schema.variables import K_CROSS, kernel_variables
 from tests.estimation.paper.support import ALL_TERMS, OneBlock, block_of, mild, run, simulated
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -24,7 +24,7 @@ def test_every_variable_is_returned(r, equations, lags):
         run(r, None, equations, lags=lags, terms=ALL_TERMS),
         np.shape(equations),
     )
-    declared = KERNELS | STRUCTURES | CROSS_TREND
+    declared = kernel_variables(DEFAULT.kinds) | STRUCTURES | K_CROSS
     assert result.keys() == declared.keys() | {"sums_covariance", "coupling"}
     for name, variable in declared.items():
         axes = (count, members) if variable.per_source else (count,)
@@ -71,7 +71,13 @@ def test_equation_ignores_its_company_and_the_order_of_assets(r, solve, pairwise
     alone = run(r, r**2 + 1, [[0, 1]], **settings)
     universe = np.stack([r[1], np.full_like(r[0], np.nan), r[0]])
     among = run(universe, universe**2 + 1, [[0, 2], [1, 2], [2, 0]], **settings)
-    for name in KERNELS.keys() - {"status"} | {"K_cross", "C", "D_smooth", "D_cross", "V_smooth"}:
+    for name in kernel_variables(DEFAULT.kinds).keys() - {"status"} | {
+        "K_cross",
+        "C",
+        "D_smooth",
+        "D_cross",
+        "V_smooth",
+    }:
         np.testing.assert_allclose(among[name][2], alone[name][0], atol=1e-4, err_msg=name)
 
 
