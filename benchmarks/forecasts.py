@@ -15,8 +15,9 @@ import xarray as xr
 import mqdist
 from benchmarks.measure import table
 from mqdist.execution.cluster import connected
-from mqdist.jobs.evaluation import Observed, score, split
+from mqdist.jobs.evaluation import score
 from mqdist.jobs.job import Job
+from mqdist.jobs.observed import Observed, split
 from mqdist.model.forecasts import rivals
 from mqdist.model.forecasts.horizons import Span
 from mqdist.model.simulation import bars_of
@@ -79,7 +80,7 @@ def against(kernels: xr.Dataset, bars: xr.Dataset, asset: str, rival: rivals.Riv
     """The rival's row of scores, at one minute."""
     replay = Replay(Fitted(kernels), bars, "benchmark")
     (training, later), spans = split(replay), [Span(1, replay.minutes)]
-    observed = Observed.of(replay, asset)
+    (observed,) = Observed.of(replay, [asset])
     ours = kernels.mq.forecast(bars, assets=asset, **options)["variance"].values[0]
     models = {"ours": {1: ours}, "rival": observed.forecasts(rival, training, spans)}
     return score(models, np.where(later[:, None], observed.settled, np.nan), spans, 60)[1]
@@ -99,7 +100,7 @@ def indices(folder: Path, client) -> None:
     ]
     replay = Replay(Fitted(kernels), bars, "benchmark")
     trees = [
-        against(kernels, bars, asset, boosted(Observed.of(replay, other)))
+        against(kernels, bars, asset, boosted(*Observed.of(replay, [other])))
         for asset, other in (INDICES, INDICES[::-1])
     ]
     rows.append(["LightGBM", *map(plus_minus, trees), *[""] * 4])
@@ -124,7 +125,7 @@ def indices(folder: Path, client) -> None:
     for asset in INDICES:
         r = np.where(
             (bars["day"] > np.datetime64(INDEX_SPLIT)).values[:, None],
-            Observed.of(replay, asset).settled,
+            Observed.of(replay, [asset])[0].settled,
             np.nan,
         )
         h = kernels.mq.forecast(bars, assets=asset, horizon=30)["variance"].values[0]

@@ -1,18 +1,27 @@
 """`mqdist evaluate`: fit up to a date, and score the forecasts after it."""
 
 from argparse import Namespace
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mqdist.cli.jobs import job_of
 from mqdist.cli.terminal import log
-from mqdist.jobs.evaluation import FULL_MODEL, evaluate
+from mqdist.execution.cluster import chosen_scheduler, connected
+from mqdist.execution.pools import Threads
+from mqdist.jobs.evaluation import evaluate
+from mqdist.jobs.observed import FULL_MODEL
 from mqdist.results.bars import open_bars
 from mqdist.results.opening import open_run
 from mqdist.schema.errors import InputError
+from mqdist.schema.settings import MARKET
 from mqdist.schema.table import Table
 from mqdist.store.bars import BarStore
 from mqdist.store.runs import Runs
+
+FEW_ASSETS = 20  # their covariances take no longer to score than their variances
 
 
 def run(args: Namespace) -> int:
@@ -23,9 +32,44 @@ def run(args: Namespace) -> int:
             raise InputError(f"The bars end on {days[-1]}. Choose an earlier --split.")
         (fitted,) = job.backfill([args.split or default])
     bars = open_bars(job.store.url, storage_options=job.store.options)
-    scores = evaluate(open_run(Runs.open(job.store), fitted), bars, assets=args.assets)
+    kernels = open_run(Runs.open(job.store), fitted)
+    scheduler = chosen_scheduler(None, args.scheduler, args.workers)
+    if scheduler or (args.workers or 1) > 1:
+        pool: Any = connected(None, scheduler, args.workers, processes=True)
+    else:
+        pool = Threads(1) if args.workers else nullcontext()
+    with pool as client:
+        scores = evaluate(kernels, bars, assets=args.assets, client=client)
+    _print_variances(scores, str(fitted.as_of))
+    assets = [name for name in scores["asset"].unique() if name != MARKET]
+    if args.covariance or (args.covariance is None and 2 <= len(assets) <= FEW_ASSETS):
+        _print_covariances(evaluate(kernels, bars, assets=assets, covariance=True))
+    elif args.covariance is None and len(assets) > FEW_ASSETS:
+        log.info("To score the covariances of so many assets too, add --covariance.")
+    return 0
+
+
+def _print_covariances(scores: pd.DataFrame) -> None:
     Table(
-        f"Mean log h + r²/h of raw returns after {fitted.as_of}; lower is better",
+        f"Mean (log det H + rᵀH⁻¹r) / n of the covariances of {scores['assets'][0]} assets",
+        ["model", "score", "worse by", "p", "r²/h of equal weights"],
+        (
+            [
+                s.model,
+                _shown(s.score),
+                _shown(s.excess, s.se),
+                _shown(s.p, form=".2g"),
+                _shown(s.ratio_equal_weights, form=".2f"),
+            ]
+            for s in scores.itertuples()
+        ),
+        labels=1,
+    ).print()
+
+
+def _print_variances(scores: pd.DataFrame, as_of: str) -> None:
+    Table(
+        f"Mean log h + r²/h of raw returns after {as_of}; lower is better",
         ["asset", "model", "days", "QLIKE", "worse by", "p"],
         (
             [
@@ -61,9 +105,6 @@ def run(args: Namespace) -> int:
         ),
         labels=1,
     ).print()
-    if len(scores) and "GJR-GARCH" not in set(scores["model"]):
-        log.info('To compare with GJR-GARCH too: pip install ".[evaluate]"')
-    return 0
 
 
 def _shown(*values: float, form: str = ".4f") -> str:

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from mqdist.cli.quality import print_quality
-from mqdist.cli.terminal import log, shown_progress
+from mqdist.cli.terminal import log
 from mqdist.jobs.job import Job
 from mqdist.schema.catalog import load_catalog
 from mqdist.schema.errors import InputError, MqdistError
+from mqdist.schema.progress import shown_progress
 from mqdist.store.bars import BarStore
 from mqdist.store.bars.strays import without_strays
 

@@ -68,6 +68,11 @@ def parser() -> argparse.ArgumentParser:
         "--every", choices=["day", "week", "month", "quarter", "year"], default="month"
     )
     evaluate.add_argument(
+        "--covariance",
+        action=argparse.BooleanOptionalAction,
+        help="also score the covariance matrix; default: for up to 20 assets",
+    )
+    evaluate.add_argument(
         "--split", type=_day, metavar="DATE", help="last day to fit; default: 75%% of the way"
     )
     evaluate.add_argument("--assets", nargs="+", metavar="NAME", help="default: all")

@@ -6,13 +6,14 @@ from tempfile import TemporaryDirectory
 
 from rich.filesize import decimal
 
-from mqdist.cli.terminal import log, shown_progress
+from mqdist.cli.terminal import log
 from mqdist.estimation.methods import checked_size
 from mqdist.ingestion.load import ingest
 from mqdist.jobs.calibration import cost_of
 from mqdist.jobs.scope import Scope
 from mqdist.schema.catalog import Catalog, load_catalog
 from mqdist.schema.errors import InputError
+from mqdist.schema.progress import shown_progress
 from mqdist.schema.table import Table
 from mqdist.store.bars import BarStore
 from mqdist.store.location import Location

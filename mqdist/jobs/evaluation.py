@@ -1,46 +1,53 @@
 """Out-of-sample forecasts of raw returns, against simpler models."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from importlib.util import find_spec
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mqdist.jobs.covariance_scores import covariance_scores
 from mqdist.jobs.fitting import fit
+from mqdist.jobs.observed import FULL_MODEL, LEAST_DAYS, Observed, split, warn_unscored
 from mqdist.model.forecasts import rivals
 from mqdist.model.forecasts.forecaster import Target
 from mqdist.model.forecasts.horizons import Span
 from mqdist.model.forecasts.scores import daily_losses, diebold_mariano
-from mqdist.preparation.pipeline import Pipeline
 from mqdist.results.equations import Fitted
-from mqdist.results.forecasting import Request, Stream, chosen_assets
+from mqdist.results.groups import in_groups
 from mqdist.results.replay import Replay
+from mqdist.results.stream import Request, Stream, chosen_assets
 from mqdist.schema.arrays import Array
-from mqdist.schema.errors import InputError
+from mqdist.schema.progress import Progress, shown_progress
 from mqdist.schema.variables import DIMS
 
-FULL_MODEL, LEAST_DAYS = "mqdist", 5
 HORIZONS, TAIL = (1, 5, 30), 0.01
 SCORES = ("qlike", "excess", "se", "p")
 CHECKS = ("ratio_first_hour", "ratio_later", "below_1pct", "above_99pct")
 REFITTED = {"method", "lags", "terms", "basis", "min_days", "cap"}
 REFITTED |= {"smooth", "solve", "jackknife", "distribution", "form"}
+RIVALS = {"EWMA": rivals.ewma, "GJR-GARCH": rivals.gjr_garch, "range HAR": rivals.range_har}
 
 Forecasts = Mapping[int, Array]  # by horizon, as (day, minute)
+Row = dict[str, object]
 
 
 def evaluate(
-    kernels: xr.Dataset, data: xr.Dataset, *, assets: Sequence[str] | None = None
+    kernels: xr.Dataset,
+    data: xr.Dataset,
+    *,
+    assets: Sequence[str] | None = None,
+    covariance: bool = False,
+    client: Any = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Score the forecasts of raw returns on the days of `data` after the kernels' last day.
 
     The rivals are fitted on the kernels' own days, on the smooth seasonality: an EWMA, the range
-    HAR, and GJR-GARCH if `arch` is installed. The model is also scored without its cross terms,
-    and without its memory if it has one.
+    HAR and GJR-GARCH. The model is also scored without its cross terms, and without its memory
+    if it has one.
 
     Parameters
     ----------
@@ -50,6 +57,12 @@ def evaluate(
         Bars for a run, or series for a result of `fit`. They must include the days of the fit.
     assets : list of str, optional
         By default, every fitted asset that the data have.
+    covariance : bool
+        Score the assets' covariance matrix instead, against a constant correlation and DCC(1,1).
+    client : distributed.Client, optional
+        Where groups of assets are scored. By default, in threads of this process.
+    progress : bool
+        Whether to draw a progress bar, on a terminal or in a notebook.
 
     Returns
     -------
@@ -61,6 +74,10 @@ def evaluate(
         are means of r²/h. `below_1pct` and `above_99pct` are the shares of returns beyond the
         model's quantiles.
 
+        With `covariance`, a row for each `model`. `score` is the mean of (log det H + rᵀH⁻¹r) / n
+        for the next bar, with `excess`, `se` and `p` as above. `ratio_equal_weights` is the mean
+        r²/h of an equal-weighted book.
+
     Examples
     --------
     >>> series = mqdist.simulate(mqdist.Process(0.5, [0.3, 0.2]), days=60, minutes=60, seed=0)
@@ -70,120 +87,71 @@ def evaluate(
     True
     """
     replay = Replay(Fitted(kernels), data, "evaluate")
-    training, later = split(replay)
-    rows, unscored = [], []
-    for asset in chosen_assets(replay, assets):
-        found = _rows(replay, asset, training, later)
-        rows += found
-        unscored += [] if found else [asset]
-    if unscored:
-        warnings.warn(
-            f"Not scored, for lack of {LEAST_DAYS} usable days on each side of "
-            f"{kernels.attrs['last_day']}: {', '.join(unscored)}. Include more days.",
-            stacklevel=2,
-        )
+    with shown_progress(progress, transient=True) as report:
+        if covariance:
+            return covariance_scores(replay, assets, report)
+        return _variance_scores(replay, chosen_assets(replay, assets), client, report)
+
+
+def _variance_scores(
+    replay: Replay, assets: Sequence[str], client: Any, progress: Progress
+) -> pd.DataFrame:
+    spans = [Span(n, replay.minutes) for n in HORIZONS if n <= replay.minutes]
+    request = Request.of(replay)._replace(also=tuple(spans[1:]))
+    task = partial(_rows, request, *split(replay))
+    rows = [
+        row
+        for _, some in in_groups(task, replay, assets, request, client, progress)
+        for row in some
+    ]
+    scored = {row["asset"] for row in rows}
+    warn_unscored(replay, [asset for asset in assets if asset not in scored])
     scores = [_column(name, horizon) for horizon in HORIZONS for name in SCORES]
     return pd.DataFrame(rows, columns=["asset", "model", "days", *scores, *CHECKS])
 
 
-def split(replay: Replay) -> tuple[Array, Array]:
-    """The days of the fit, and those after it."""
-    days, about = replay.data["day"].values, replay.fitted.kernels.attrs
-    first, last = (np.array(about[key]).astype(days.dtype) for key in ("first_day", "last_day"))
-    training, later = (first <= days) & (days <= last), days > last
-    if min(training.sum(), later.sum()) < LEAST_DAYS:
-        raise InputError(
-            f"The kernels end on {about['last_day']}, and the data have {training.sum()} "
-            f"days up to then and {later.sum()} after. Split with {LEAST_DAYS} on each side."
-        )
-    return training, later
-
-
-class Observed(NamedTuple):
-    """One asset's raw series, and the smooth seasonality of its rivals. Each is (day, minute)."""
-
-    settled: Array  # the returns that are scored: long gaps and flat stretches are left out
-    r: Array  # as they were known at the time
-    variance: Array  # over its own seasonality
-    unit: Array
-
-    @classmethod
-    def of(cls, replay: Replay, asset: str) -> "Observed":
-        if not replay.from_bars:
-            found = replay.read([asset], slice(None), {"r", "variance"} & set(replay.data))
-            r = found["r"][0].astype(float)
-            return cls(r, r, found.get("variance", r[None] ** 2)[0], np.ones(r.shape))
-        variance = "range" if replay.has_ranges else "squared"
-        settings = replay.settings.model_copy(
-            update={"seasonality": "smooth", "variance": variance}
-        )
-        pipeline = Pipeline(settings, np.empty((1, 0), int), replay.minutes, replay.bar_minutes)
-        prices = replay.read([asset], slice(None), pipeline.fields)
-        expected = pipeline.expected(pipeline.start(), pipeline.returns(prices, replay.trading))
-        # Thin days are scored too: leaving them out would choose the busy days by hindsight.
-        every_day = replace(pipeline, settings=settings.model_copy(update={"min_coverage": 0}))
-        settled = every_day.returns(prices, replay.trading)
-        live = pipeline.returns(prices, replay.trading, live=True)
-        x, observed = pipeline.normalise(live, expected)
-        scored = np.where(np.isfinite(live.r), settled.r, np.nan)
-        series = scored, live.r, x**2 if observed is None else observed, expected[0]
-        return cls(*(values[0].astype(float) for values in series))
-
-    def forecasts(
-        self, rival: rivals.Rival, training: Array, spans: Sequence[Span]
-    ) -> dict[int, Array]:
-        """A rival's forecasts in raw units."""
-        x = self.r / np.sqrt(self.unit)
-        known = np.isfinite(x + self.variance)
-        fitted = (np.isfinite(self.settled) & training[:, None])[known]
-        level, observed = (np.mean(v[known][fitted]) for v in (x**2, self.variance))
-        units = {int(span.horizon): level * span.outcome(self.unit) for span in spans}
-        squares = {int(span.horizon): span.outcome(self.settled**2) for span in spans}
-        outcomes = {n: (squares[n] / unit)[known] for n, unit in units.items()}
-        series = x[known] / np.sqrt(level), self.variance[known] / observed
-        for n, path in rival(rivals.History(*series, fitted, outcomes, known)).items():
-            units[n][known] *= path
-            units[n][~known] = np.nan
-        return units
-
-
-def _rows(replay: Replay, asset: str, training: Array, later: Array) -> list[dict[str, object]]:
-    spans = [Span(n, replay.minutes) for n in HORIZONS if n <= replay.minutes]
-    requests = [Request.of(replay, horizon=span.horizon) for span in spans]
-    tails = requests[0]._replace(levels=np.array([TAIL, 1 - TAIL]))
-    first, (low, high) = _run(Stream(replay, [asset], tails))
-    observed = Observed.of(replay, asset)
-    usable = np.isfinite(observed.settled + observed.unit + first).any(1)
-    if min((usable & training).sum(), (usable & later).sum()) < LEAST_DAYS:
-        return []
-
-    models = {FULL_MODEL: {1: first} | _ours(replay, asset, requests[1:])}
-    if replay.fitted.sources(asset):
-        alone = _alone(replay, asset, requests[0], training & usable)
-        models["no cross terms"] = _ours(replay, asset, requests, alone) if alone else {}
+def _rows(
+    request: Request, training: Array, later: Array, replay: Replay, assets: Sequence[str]
+) -> list[Row]:
+    """The scores of a group of assets."""
+    stream = Stream(replay, assets, request._replace(levels=np.array([TAIL, 1 - TAIL])))
+    full, (low, high) = _run(stream)
+    ours, alone = {FULL_MODEL: full}, _alone(stream, request, training)
+    if any(alone.values()):
+        given = {name: target for name, target in alone.items() if target}
+        ours["no cross terms"] = _run(Stream(replay, assets, request, given))[0]
     if replay.fitted.memory:
-        short = Replay(Fitted(replay.fitted.kernels, memory=False), replay.data, "evaluate")
-        models["no memory"] = _ours(
-            short, asset, [Request.of(short, None, s.horizon) for s in spans]
+        short = replay.with_equations(Fitted(replay.fitted.kernels, memory=False))
+        ours["no memory"] = _run(
+            Stream(short, assets, Request.of(short)._replace(also=request.also))
+        )[0]
+    rows, horizons = [], [int(span.horizon) for span in request.spans]
+    for n, (asset, observed) in enumerate(zip(assets, Observed.of(replay, assets), strict=True)):
+        if not observed.can_be_scored(training, later, full[0, n]):
+            continue
+        models = {name: dict(zip(horizons, h[:, n], strict=True)) for name, h in ours.items()}
+        if asset not in alone:
+            models.pop("no cross terms", None)
+        elif alone[asset] is None:
+            models["no cross terms"] = {}
+        for name, rival in RIVALS.items():
+            models[name] = observed.forecasts(rival, training, request.spans)
+        r = np.where(np.isfinite(full[0, n] + observed.unit), observed.settled, np.nan)[later]
+        models = {name: {k: h[later] for k, h in each.items()} for name, each in models.items()}
+        found, known = (
+            score(models, r, request.spans, max(60 // replay.bar_minutes, 1)),
+            np.isfinite(r),
         )
-    others = {"EWMA": rivals.ewma, "GJR-GARCH": rivals.gjr_garch, "range HAR": rivals.range_har}
-    for name, rival in others.items():
-        if name != "GJR-GARCH" or find_spec("arch"):
-            models[name] = observed.forecasts(rival, training, spans)
-
-    r = np.where(later[:, None] & np.isfinite(first + observed.unit), observed.settled, np.nan)
-    rows = score(models, r, spans, max(60 // replay.bar_minutes, 1))
-    known = np.isfinite(r)
-    rows[0] |= {"below_1pct": (r < low)[known].mean(), "above_99pct": (r > high)[known].mean()}
-    return [{"asset": asset} | row for row in rows]
+        found[0]["below_1pct"] = (r < low[n, later])[known].mean()
+        found[0]["above_99pct"] = (r > high[n, later])[known].mean()
+        rows += [{"asset": asset} | row for row in found]
+    return rows
 
 
-def score(
-    models: Mapping[str, Forecasts], r: Array, spans: Sequence[Span], hour: int
-) -> list[dict[str, object]]:
+def score(models: Mapping[str, Forecasts], r: Array, spans: Sequence[Span], hour: int) -> list[Row]:
     """A row for each model, against the first. `r` is NaN at the minutes that are not scored."""
     days = int(np.isfinite(r).any(1).sum())
-    rows: dict[str, dict[str, object]] = {name: {"model": name, "days": days} for name in models}
+    rows: dict[str, Row] = {name: {"model": name, "days": days} for name in models}
     for span in spans:
         n, outcome = int(span.horizon), span.outcome(r**2)
         if (scored := np.isfinite(outcome)).any(1).sum() < LEAST_DAYS:
@@ -206,29 +174,26 @@ def _column(name: str, horizon: int) -> str:
 
 
 def _run(stream: Stream) -> tuple[Array, Array]:
-    blocks = [(parts.sum(0)[0], tails[:, 0]) for _, parts, tails in stream.run(stream.replay.days)]
+    """The variances (span, asset, day, minute), and the quantiles (level, asset, day, minute)."""
+    blocks = [(block.variance, block.quantiles) for block in stream.run(stream.replay.days)]
     variance, quantiles = (np.concatenate(each, -2) for each in zip(*blocks, strict=True))
     return variance, quantiles
 
 
-def _ours(
-    replay: Replay, asset: str, requests: Sequence[Request], target: Target | None = None
-) -> dict[int, Array]:
-    given = {} if target is None else {asset: target}
-    return {int(r.span.horizon): _run(Stream(replay, [asset], r, given))[0] for r in requests}
+def _alone(stream: Stream, request: Request, training: Array) -> dict[str, Target | None]:
+    """The equation on its own past of each target that has sources. None if it cannot be fitted.
 
-
-def _alone(replay: Replay, asset: str, request: Request, training: Array) -> Target | None:
-    """The asset's equation on its own past. A memory fit has it; another is fitted again."""
-    if replay.fitted.memory:
-        target = request.target(replay, asset)
-        return target._replace(system=[target.fallbacks[-1]])
-    series = replay.needed([asset])
+    A memory fit has it already, and another is fitted again.
+    """
+    replay, fitted = stream.replay, stream.replay.fitted
+    targets = {name: target for name, target in stream.targets.items() if fitted.sources(name)}
+    if fitted.memory or not targets:
+        return {name: t._replace(system=[t.fallbacks[-1]]) for name, t in targets.items()}
+    series = replay.needed(targets)
     blocks = replay.blocks(series, replay.frozen(series), replay.days)
-    own = np.concatenate([np.array(found.inputs[:2])[:, :1] for _, found in blocks], 2)
-    own = own[:, :, training]
-    prepared = xr.Dataset({"r": (DIMS, own[0]), "variance": (DIMS, own[1])}, {"asset": [asset]})
-    alone = Fitted(fit(prepared, **replay.fitted.model.model_dump(include=REFITTED)))
-    if not alone.targets:
-        return None
-    return alone.target(asset, None, replay.minutes, guard=request.guard, closed=False)
+    own = np.concatenate([np.array(found.inputs[:2])[:, : len(targets)] for _, found in blocks], 2)
+    r, variance = own[:, :, training]
+    prepared = xr.Dataset({"r": (DIMS, r), "variance": (DIMS, variance)}, {"asset": list(targets)})
+    alone = Fitted(fit(prepared, pairs=(), **fitted.model.model_dump(include=REFITTED)))
+    options = {"minutes": replay.minutes, "guard": request.guard, "closed": False}
+    return {n: alone.target(n, None, **options) if n in alone.targets else None for n in targets}

@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mqdist.schema.progress import shown_progress
+
 if TYPE_CHECKING:
+    from mqdist.results.joint import Weights
     from mqdist.results.live import Live
+    from mqdist.results.replay import Replay
+    from mqdist.results.stream import Request
 
 
 class Dynamics:
@@ -29,6 +34,8 @@ class Dynamics:
         horizon: int | str | timedelta = 1,
         quantiles: float | Sequence[float] | None = None,
         guard: bool | None = None,
+        client: Any = None,
+        progress: bool = True,
     ) -> xr.Dataset:
         """Each minute's variance given the minutes before it, and the parts that sum to it.
 
@@ -52,6 +59,10 @@ class Dynamics:
             Whether the equation is blended with a plain forecast according to its recent
             scores. By default it is, except for a result of `fit` without `memory`, and for
             a run with `seasonality = "paper"` and `cap = inf`.
+        client : distributed.Client, optional
+            Where groups of assets are forecast. By default, in threads of this process.
+        progress : bool
+            Whether to draw a progress bar, on a terminal or in a notebook.
 
         Returns
         -------
@@ -68,12 +79,122 @@ class Dynamics:
         >>> round(ahead["variance"].mean().item() / 30, 1)
         1.0
         """
-        from mqdist.results.equations import Fitted
-        from mqdist.results.forecasting import Request, forecast
-        from mqdist.results.replay import Replay
+        from mqdist.results.forecasting import forecast
 
-        replay = Replay(Fitted(self._kernels), data, "forecast")
-        return forecast(replay, assets, Request.of(replay, partners, horizon, quantiles, guard))
+        replay, request = self._ask(data, "forecast", partners, horizon, quantiles, guard)
+        with shown_progress(progress, transient=True) as report:
+            return forecast(replay, assets, request, client, report)
+
+    def covariance(
+        self,
+        bars: xr.Dataset,
+        assets: Sequence[str] | None = None,
+        horizon: int | str | timedelta = 1,
+        *,
+        days: Any = None,
+        partners: Mapping[str, str] | None = None,
+        guard: bool | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Each minute's covariance matrix of raw returns, given the minutes before it.
+
+        It is positive definite, and has the variances of `forecast` on its diagonal. The
+        correlations are learnt from all the fitted assets of `bars`, as the days go by.
+
+        Parameters
+        ----------
+        bars : xarray.Dataset
+            Bars or series, as for `forecast`.
+        assets : list of str, optional
+            The rows and columns to give. By default, every fitted asset that the bars have.
+        horizon : int, duration or "close"
+            As for `forecast`.
+        days : date, list or slice, optional
+            The days to give, as `bars.sel(day=days)` would choose them. Earlier days are still
+            learnt from. By default, all.
+        partners, guard, progress
+            As for `forecast`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `covariance` (asset, other, day, minute). It is NaN for an asset that has no forecast.
+
+        Raises
+        ------
+        InputError
+            If it would take over half of the machine's memory. The message gives the size.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential([1, 1], 0.3 * np.eye(2), 0.5, correlation=0.6)
+        >>> series = mqdist.simulate(process, days=40, seed=0)
+        >>> found = mqdist.fit(series, lags=5).mq.covariance(series)["covariance"]
+        >>> round(float((found[0, 1] / np.sqrt(found[0, 0] * found[1, 1])).mean()), 1)
+        0.6
+        """
+        from mqdist.results.joint import covariance
+
+        replay, request = self._ask(bars, "covariance", partners, horizon, None, guard)
+        with shown_progress(progress, transient=True) as report:
+            return covariance(replay, assets, request, days, report)
+
+    def portfolio(
+        self,
+        bars: xr.Dataset,
+        weights: Weights,
+        horizon: int | str | timedelta = 1,
+        quantiles: float | Sequence[float] | None = None,
+        *,
+        partners: Mapping[str, str] | None = None,
+        guard: bool | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Each minute's variance of a book's return, Σ weight × log return.
+
+        It is wᵀ H w for the H of `covariance`, which is never stored.
+
+        Parameters
+        ----------
+        bars : xarray.Dataset
+            Bars or series, as for `forecast`.
+        weights : dict, pandas.Series or pandas.DataFrame
+            A number for each asset that is held; negative if it is short. A frame holds several
+            books, with the assets along either axis.
+        horizon : int, duration or "close"
+            As for `forecast`.
+        quantiles : float or list of float, optional
+            Probabilities at which to give quantiles of the book's return, with its own tails.
+        partners, guard, progress
+            As for `forecast`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `variance` (day, minute), and with `quantiles` also `return_quantile` (probability,
+            day, minute). A frame of weights adds the dimension `portfolio` before `day`.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential([0.7, 0.7], 0.3 * np.eye(2), 0.5, correlation=0.6)
+        >>> series = mqdist.simulate(process, days=40, seed=0)
+        >>> spread = mqdist.fit(series, lags=5).mq.portfolio(series, {"A": 1, "B": -1})
+        >>> round(float(((series["r"][0] - series["r"][1]) ** 2 / spread["variance"]).mean()), 1)
+        1.0
+        """
+        from mqdist.results.joint import portfolio
+
+        replay, request = self._ask(bars, "portfolio", partners, horizon, quantiles, guard)
+        with shown_progress(progress, transient=True) as report:
+            return portfolio(replay, weights, request, report)
+
+    def _ask(self, data: xr.Dataset, function: str, *options: Any) -> tuple[Replay, Request]:
+        from mqdist.results.equations import Fitted
+        from mqdist.results.replay import Replay
+        from mqdist.results.stream import Request
+
+        replay = Replay(Fitted(self._kernels), data, function)
+        return replay, Request.of(replay, *options)
 
     def live(
         self,
@@ -85,6 +206,7 @@ class Dynamics:
         quantiles: float | Sequence[float] | None = None,
         guard: bool | None = None,
         label: Literal["start", "end"] | None = None,
+        weights: Weights | None = None,
     ) -> Live:
         """An object that takes one new bar for each asset, and returns the next forecasts.
 
@@ -97,6 +219,8 @@ class Dynamics:
         label : "start" or "end", optional
             Which moment of its bar a stamp of the feed marks. By default it is the start, and a
             feed that begins later than expected draws a warning.
+        weights : dict, pandas.Series or pandas.DataFrame, optional
+            Books, as for `portfolio`. Their forecasts are then the attribute `portfolio`.
 
         Returns
         -------
@@ -116,13 +240,10 @@ class Dynamics:
         >>> live.update(bars.isel(day=39, minute=0)).columns[0], live.minute
         ('variance', 1)
         """
-        from mqdist.results.equations import Fitted
-        from mqdist.results.forecasting import Request
         from mqdist.results.live import Live
-        from mqdist.results.replay import Replay
 
-        replay = Replay(Fitted(self._kernels), bars, "live")
-        return Live(replay, assets, Request.of(replay, partners, horizon, quantiles, guard), label)
+        replay, request = self._ask(bars, "live", partners, horizon, quantiles, guard)
+        return Live(replay, assets, request, label, weights)
 
     def spillovers(self, *, direct: bool = False, lags: int | None = None) -> pd.DataFrame:
         """The share of each target's expected variance that comes from each source.

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mqdist.results.feed import Arrival, Bar, Feed
-from mqdist.results.forecasting import Request, Stream, chosen_assets, explain
+from mqdist.results.joint import Weights, books_of, checked_weights, universe_of, with_next_bar
 from mqdist.results.live_day import Day, Hours, as_date
 from mqdist.results.replay import Replay
+from mqdist.results.stream import Request, Stream, chosen_assets, explain
 from mqdist.schema.errors import InputError
 
 
@@ -30,38 +31,56 @@ class Live:
         The minute of the session that is forecast now, whose bar comes next.
     forecast : pandas.DataFrame
         The latest forecasts, as `update` returned them.
+    portfolio : pandas.DataFrame or None
+        With `weights`, a row for each book: its `variance`, and a column for each quantile.
     """
 
     forecast: pd.DataFrame
+    portfolio: pd.DataFrame | None = None
 
     def __init__(
-        self, replay: Replay, assets: Sequence[str] | None, request: Request, label: str | None
+        self,
+        replay: Replay,
+        assets: Sequence[str] | None,
+        request: Request,
+        label: str | None,
+        weights: Weights | None,
     ) -> None:
         """Run through the history, up to the last bar that any series has."""
         if not replay.from_bars:
             raise InputError("Live forecasts need a published run and bars. See mqdist.calibrate.")
-        stream = Stream(replay, chosen_assets(replay, assets), request, also=replay.in_market)
+        self.assets = names = chosen_assets(replay, assets)
+        books, levels = None, [f"q{level:g}" for level in request.levels]
+        if weights is not None:
+            weights, request = checked_weights(weights, replay), with_next_bar(request)
+            names = universe_of(replay, request, list(weights.columns))
+            books = books_of(weights, names, request)
+            self._book_labels = weights.index, pd.Index(["variance", *levels])
+            names = list(dict.fromkeys([*names, *self.assets]))
+        stream = Stream(replay, names, request, also=replay.in_market)
+        self._rows = pd.Index(names).get_indexer(pd.Index(self.assets))
         assert stream.frozen is not None
         self._fed = np.array([replay.rows[name] >= 0 for name in stream.series])  # all but a market
-        self.assets, self.series = list(stream.assets), list(compress(stream.series, self._fed))
+        self.series = list(compress(stream.series, self._fed))
         fields, minutes = stream.frozen.widest.fields, replay.data.get_index("minute")
         self._feed = Feed(self.series, fields, replay.schedule, minutes, label)
         self._replay, self._hours, self._clock_seen = replay, Hours(replay), label is not None
-        levels = [f"q{level:g}" for level in request.levels]
         columns = pd.Index(["variance", *stream.universe.parts, *levels])
         self._shown = (columns != "factors") | ("beta" in replay.fitted.kernels)
         self._labels = pd.Index(self.assets, name="asset"), columns[self._shown]
-        for _ in stream.run(replay.days - 1):
-            pass
+        for block in stream.run(replay.days - 1):
+            if books is not None:
+                books.run(block.raw, block.variance[-1], block.variance[0])
         trading = replay.trading[-1] if replay.trading[-1].any() else replay.session
-        self._day = Day(stream, trading, as_date(replay.data["day"].values[-1]))
+        self._day = Day(stream, books, trading, as_date(replay.data["day"].values[-1]))
         self._yesterday: Day | None = None  # kept until the next day has a bar
         self._closed: np.datetime64 | None = None
         last = replay.read(stream.series, slice(-1, None), fields)
         for minute in np.flatnonzero(np.isfinite(last["close"][:, 0]).any(0) & replay.trading[-1]):
             self._day.put(int(minute), {field: x[:, 0, minute] for field, x in last.items()})
         self._refresh()
-        explain(stream.why_none(self.forecast["variance"].isna()), len(self.assets))
+        without = np.isnan(self._day.table[0]) & np.isin(names, self.assets)
+        explain(stream.why_none(without), len(self.assets))
 
     def update(self, bar: Bar, *, minute: int | None = None) -> pd.DataFrame:
         """Take in one minute's bars, and forecast the next minute.
@@ -123,8 +142,11 @@ class Live:
 
     def _refresh(self) -> pd.DataFrame:
         self._end_if_over()
-        table = self._day.catch_up()[self._shown]
-        self.minute, self.forecast = self._day.minute, pd.DataFrame(table.T, *self._labels)
+        (day := self._day).catch_up()
+        table = day.table[self._shown][:, self._rows]
+        self.minute, self.forecast = day.minute, pd.DataFrame(table.T, *self._labels)
+        if day.books is not None:
+            self.portfolio = pd.DataFrame(day.book_table.T, *self._book_labels)
         return self.forecast
 
     def _end_if_over(self) -> None:

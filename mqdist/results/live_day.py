@@ -6,10 +6,11 @@ from copy import deepcopy
 import numpy as np
 
 from mqdist.ingestion.calendars import opening_hours
+from mqdist.model.forecasts.correlations.books import Books
 from mqdist.model.forecasts.universe import Inputs
 from mqdist.preparation.live import Prices, Today
-from mqdist.results.forecasting import Stream
 from mqdist.results.replay import Replay
+from mqdist.results.stream import Stream
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import BLOCK_DAYS
@@ -60,17 +61,22 @@ class Day:
         How many minutes have passed.
     minute : int
         The minute that is forecast.
+    table, book_table : array
+        Its variance, the parts and the quantiles by asset, and its variance and quantiles by book.
     """
 
-    def __init__(self, stream: Stream, trading: Array, date: np.datetime64 | None = None) -> None:
+    def __init__(
+        self, stream: Stream, books: Books | None, trading: Array, date: np.datetime64 | None = None
+    ) -> None:
         assert stream.frozen is not None
         self.stream, self.date, self.today = stream, date, Today(stream.frozen, trading)
         self.taken = self.minute = 0
-        self._at_open = deepcopy(stream.universe)
+        self.books, self._at_open = books, deepcopy((stream.universe, books))
         self._done = 0  # the minutes that the forecasts have taken in
-        self._variance = np.full((len(stream.assets), len(trading)), np.nan)
+        self._variance = np.full((len(stream.spans), len(stream.assets), len(trading)), np.nan)
         self._quantiles = stream.residuals.quantiles()
-        self._weights: Array | None = None
+        self._book_quantiles = np.empty(0) if books is None else books.residuals.quantiles()
+        self._weights: list[Array] | None = None
         self._in_market = np.isin(stream.series, stream.replay.in_market)
 
     @property
@@ -110,35 +116,47 @@ class Day:
     def _go_back(self, minute: int) -> None:
         """The forecasts cannot unlearn a minute, so they start again from the open."""
         if minute < self._done:
-            self.stream.universe, self._done = deepcopy(self._at_open), 0
+            (self.stream.universe, self.books), self._done = deepcopy(self._at_open), 0
 
-    def catch_up(self) -> Array:
-        """The forecasts of the next minute that trades: (variance, parts and quantiles; asset)."""
+    def catch_up(self) -> None:
+        """Forecast the next minute that trades."""
         stream, today, first = self.stream, self.today, self._done
         if stream.replay.in_market:
             today.average_market(stream.series.index(MARKET), self._in_market, first, self.taken)
         today.prepare(first, self.taken)
-        if self._weights is None:
-            session = stream.replay.session
-            self._weights = stream.span.weights(today.unit, today.trading[None], session)
+        self._weights = self._weights or stream.weights(today.unit, today.trading[None])
         left = today.trading[self.taken :]
         self.minute = self.taken + int(left.argmax()) if left.any() else self.taken - 1
         # A minute that has not come has inputs of NaN, so it changes no state.
-        minutes = slice(min(first, self.minute), self.minute + 1)
-        if minutes.start == first:
-            inputs = Inputs(*(values[..., : self.minute + 1] for values in today.inputs))
-            parts = stream.universe.advance(inputs, self._weights[..., minutes], first)[:, :, 0]
-            self._variance[:, minutes] = variance = stream.corrected(parts, minutes)
-            quantiles = self._quantiles * np.sqrt(variance[:, -1])
-            self._table = np.vstack([variance[:, -1], parts[:, :, -1], quantiles])
+        if first <= self.minute:
+            self._advance(slice(first, self.minute + 1), self._weights)
         self._done = self.taken
-        return self._table
+
+    def _advance(self, minutes: slice, weights: list[Array]) -> None:
+        stream, first = self.stream, minutes.start
+        inputs = Inputs(*(values[..., : minutes.stop] for values in self.today.inputs))
+        parts = stream.universe.advance(inputs, [w[..., minutes] for w in weights], first)[
+            ..., 0, :
+        ]
+        self._variance[..., minutes] = variance = parts.sum(1)
+        for n, clock in stream.clocks.items():
+            variance[n] *= clock.factor(minutes)
+        now, parts = variance[0, :, -1], parts[0, :, :, -1]
+        parts[0] += now - parts.sum(0)
+        self.table = np.vstack([now, parts, self._quantiles * np.sqrt(now)])
+        if (books := self.books) is not None:
+            given = self.today.raw[: len(now), 0, minutes], variance[-1], variance[0]
+            found = books.advance(*given, first)[:, -1]
+            self.book_table = np.vstack([found, self._book_quantiles * np.sqrt(found)])
 
     def following(self, trading: Array) -> "Day":
         """The next day. It gets a copy of the state, so this one can still take late bars."""
         self.catch_up()
-        stream = deepcopy(self.stream, {id(self.stream.replay): self.stream.replay})
+        shared = {id(same): same for same in (self.stream.replay, self.stream.targets)}
+        stream, books = deepcopy((self.stream, self.books), shared)
         assert stream.frozen is not None
         stream.frozen.settle(self.today.prices, self.today.trading[None])
-        stream.learn(self.today.raw[:, 0], self._variance)
-        return Day(stream, trading)
+        stream.learn(self.today.raw[: len(stream.assets)], self._variance[:, :, None].copy())
+        if books is not None:
+            books.end_day()
+        return Day(stream, books, trading)

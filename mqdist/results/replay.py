@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from functools import cached_property, reduce
 
 import numpy as np
@@ -23,7 +24,9 @@ from mqdist.schema.session import GROUP_ASSETS, Session
 from mqdist.schema.settings import MARKET
 from mqdist.store.bars import FIELDS
 
-DAYS_AT_ONCE, MOST_VALUES = 256, 2**20  # a horizon needs a dozen weights for each value
+MOST_VALUES = 2**19  # a horizon needs a dozen weights for each value
+# Lazy bars are read this many at a time, or each stretch of days would decode the same tiles again.
+READ_AT_ONCE = 2**21
 
 
 class Replay:
@@ -100,6 +103,26 @@ class Replay:
         r = market_return(sums)
         return market_bars(sums) if self.from_bars else {"r": r, "variance": r**2}
 
+    def share(self) -> None:
+        """Work out what all groups of assets need, before they go their own ways."""
+        if self.in_market:
+            _ = self._market
+
+    def with_equations(self, fitted: Fitted) -> "Replay":
+        """The same data, for other equations of the same run."""
+        other = copy(self)
+        other.fitted = fitted
+        return other
+
+    def only(self, series: Sequence[str]) -> "Replay":
+        """What a worker needs for these series. It must have been `share`d."""
+        kernels, names = self.fitted.kernels, [name for name in series if self.rows[name] >= 0]
+        targets = [self.fitted.rows[name] for name in series if name in self.fitted.rows]
+        other = self.with_equations(Fitted(kernels.isel(target=targets), self.fitted.memory))
+        other.data = self.data.isel(asset=[self.rows[name] for name in names])
+        other.rows = dict.fromkeys(series, -1) | {name: row for row, name in enumerate(names)}
+        return other
+
     @property
     def has_ranges(self) -> bool:
         return self.from_bars and "high" in self.data and "low" in self.data
@@ -159,20 +182,31 @@ class Replay:
             return prices
         return {field: np.where(absurd, np.nan, values) for field, values in prices.items()}
 
-    def _stretches(self, series: int, stop: int) -> list[slice]:
-        step = int(np.clip(MOST_VALUES // (series * self.minutes), 1, DAYS_AT_ONCE))
+    def _stretches(self, series: int, stop: int, most: int = READ_AT_ONCE) -> list[slice]:
+        step = max(most // (series * self.minutes), 1)
         return [slice(start, min(start + step, stop)) for start in range(0, stop, step)]
+
+    def _read_ahead(
+        self, series: Sequence[str], fields: Iterable[str], stop: int
+    ) -> Iterator[tuple[slice, dict[str, Array]]]:
+        for many in self._stretches(len(series), stop):
+            found = self.read(series, many, fields)
+            for few in self._stretches(len(series), many.stop - many.start, MOST_VALUES):
+                days = slice(many.start + few.start, many.start + few.stop)
+                yield days, {field: values[:, few].copy() for field, values in found.items()}
+            del found
 
     def blocks(
         self, series: Sequence[str], frozen: FrozenPipeline | None, stop: int
     ) -> Iterator[tuple[slice, Replayed]]:
         """The days before `stop`, some at a time."""
-        for days in self._stretches(len(series), stop):
+        given = [name for name in ("r", "variance") if name in self.data]
+        for days, found in self._read_ahead(
+            series, frozen.widest.fields if frozen else given, stop
+        ):
             if frozen is not None:
-                prices = self.read(series, days, frozen.widest.fields)
-                yield days, frozen.advance(prices, self.trading[days])
+                yield days, frozen.advance(found, self.trading[days])
                 continue
-            found = self.read(series, days, [n for n in ("r", "variance") if n in self.data])
             r = whole = found["r"].astype(float)
             variance = observed = found.get("variance", r**2)
             if self.has_factors:

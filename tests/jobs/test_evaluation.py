@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 import mqdist
 from tests.support import NSE, needs_nse
@@ -20,7 +19,6 @@ def scores_of(folder, client, name, until, **options):
 
 
 def test_the_indices_beat_their_rivals_and_are_calibrated(tmp_path, client):
-    pytest.importorskip("arch")
     scores = scores_of(tmp_path, client, "nse-indices", "2014-12-31")
     assert (scores.loc["no memory", "qlike"] < scores.loc["GJR-GARCH", "qlike"]).all()
     assert (scores.loc["range HAR", "excess"] > 0.012).all()

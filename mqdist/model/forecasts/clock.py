@@ -32,9 +32,12 @@ class Clock:
             self.prior[minutes] + self.days[:, minutes]
         )
 
-    def add_day(self, ratio: Array) -> None:
-        """From outcomes over forecasts that had the factor, as (asset, minute)."""
-        known = np.isfinite(ratio)
-        ratio = np.where(known, np.minimum(ratio * self.factor(), LARGEST_RATIO), 0)
-        self.ratios += ratio - known * self.ratios / RECENT_DAYS
-        self.days += known - known * self.days / RECENT_DAYS
+    def advance(self, ratios: Array) -> Array:
+        """Take in outcomes over forecasts, and give each day's factor: (asset, day, minute)."""
+        known, factors = np.isfinite(ratios), np.empty(ratios.shape)
+        ratios = np.where(known, np.minimum(ratios, LARGEST_RATIO), 0)
+        for day in range(ratios.shape[1]):
+            factors[:, day], kept = self.factor(), 1 - known[:, day] / RECENT_DAYS
+            self.ratios = kept * self.ratios + ratios[:, day]
+            self.days = kept * self.days + known[:, day]
+        return factors

@@ -9,6 +9,7 @@ from mqdist.model.forecasts.ahead import long_run, members_of, recursion_of
 from mqdist.model.forecasts.capping import Capping
 from mqdist.model.forecasts.equations import Equation, MemoryEquation
 from mqdist.model.forecasts.guard import Guard, known_lags, known_lately
+from mqdist.model.forecasts.horizons import over_spans
 from mqdist.schema.arrays import Array
 from mqdist.schema.terms import HAWKES
 
@@ -55,15 +56,15 @@ class Forecaster:
                 self.capping = Capping(first.fallbacks[0].scales, first.cap, means[..., :1])
 
     def advance(
-        self, r: Array, variance: Array, squares: Array, weights: Array, first: int = 0
+        self, r: Array, variance: Array, squares: Array, weights: Sequence[Array], first: int = 0
     ) -> Array:
-        """The parts (part, equation, day, minute) of the forecasts from minute `first` on.
+        """The parts (span, part, equation, day, minute) of the forecasts from minute `first` on.
 
         `r` and `variance` are (equation, member, day, minute) from the open. `squares` are the
-        targets' squared returns before martingalisation, and `weights` are those of `Span`. Both
-        start at `first`.
+        targets' squared returns before martingalisation, and `weights` are those of each `Span`.
+        Both start at `first`.
         """
-        (count, _, days, _), bins = r.shape, weights.shape[1]
+        (count, _, days, _), bins = r.shape, max(w.shape[1] for w in weights)
         if self.lags:
             window, skipped = r[..., max(first - self.lags, 0) :], min(first, self.lags)
             by_bin = self.whole.run(window.repeat(2, 1), skipped)
@@ -74,17 +75,18 @@ class Forecaster:
             capped = self.capping.advance(r[..., first:], variance[..., first:])
             by_bin = self.whole.run(capped)
             informed = known_lately(r[:, : self.members, :, first:], self.presence)
-        weights = weights.reshape(count, bins, -1)
-        by_bin = by_bin.reshape(count, weights.shape[-1], -1, bins)
-        parts = np.einsum("etpb,ebt->pet", by_bin, weights, order="C")
+        weights = [w.reshape(count, w.shape[1], -1) for w in weights]
+        by_bin = by_bin.reshape(count, weights[0].shape[-1], -1, bins)
+        parts = np.array([over_spans(by_bin[:, :, p], weights) for p in range(by_bin.shape[2])])
         if self.fallbacks:
             simpler = [each.run(capped[:, :2]).reshape(count, -1, bins) for each in self.fallbacks]
             three = simpler[0], simpler[-1], np.einsum("etpb->etb", by_bin)
-            spans = np.stack([np.einsum("etb,ebt->et", h, weights) for h in three], -1)
+            spans = np.stack([over_spans(h, weights) for h in three], -1)
             minutes = np.stack([h[..., 0] for h in three], -1)
             flat = informed.reshape(count, -1), squares.reshape(count, -1)
             total = self.guard.advance(spans, minutes, *flat)
         else:
-            total = np.maximum(self.level[:, None] * parts.sum(0), self.floor * weights.sum(1))
+            floor = [self.floor * w.sum(1) for w in weights]
+            total = np.maximum(self.level[:, None] * parts.sum(0), floor)
         parts[0] = total - parts[1:].sum(0)
-        return parts.reshape(len(parts), count, days, -1)
+        return parts.reshape(*parts.shape[:3], days, -1).swapaxes(0, 1)

@@ -32,8 +32,9 @@ class Guard:
     def advance(self, spans: Array, minutes: Array, informed: Array, squares: Array) -> Array:
         """Blend the forecasts of `spans`, and learn from those of single `minutes`.
 
-        Both are (equation, minute, 3): plain, own and whole. `informed` is the share of its inputs
-        that the whole equation has, and `squares` are the squared returns that followed.
+        `minutes` is (equation, minute, 3): plain, own and whole. `spans` and the result have the
+        span as their first axis. `informed` is the share of its inputs that the whole equation
+        has, and `squares` are the squared returns that followed.
         """
         given = (np.ascontiguousarray(x, float) for x in (spans, minutes, informed, squares))
         return _advance(*given, self.level, self.evidence)
@@ -43,15 +44,17 @@ class Guard:
 def _advance(
     spans: Array, minutes: Array, informed: Array, squares: Array, level: Array, evidence: Array
 ) -> Array:
-    out = np.empty(squares.shape)
+    out = spans[..., 0].copy()
     for n in range(len(squares)):
         for t in range(squares.shape[1]):
-            span, minute, square = spans[n, t, 0], minutes[n, t, 0], squares[n, t] / level[n]
+            minute, square = minutes[n, t, 0], squares[n, t] / level[n]
             for step in range(2):
                 gradient, information = evidence[n, step, 0], evidence[n, step, 1]
                 share = informed[n, t] if step else 1.0
                 weight = min(max((PRIOR + gradient) / (PRIOR + information), 0.0), 1.0)
-                span += weight * share * (_held(spans[n, t, step + 1], spans[n, t, 0]) - span)
+                for s in range(len(spans)):
+                    held = _held(spans[s, n, t, step + 1], spans[s, n, t, 0])
+                    out[s, n, t] += weight * share * (held - out[s, n, t])
                 move = share * (_held(minutes[n, t, step + 1], minutes[n, t, 0]) - minute)
                 minute += weight * move
                 if square == square:  # a Gauss-Newton step on log h + r²/h, with forgetting
@@ -59,7 +62,8 @@ def _advance(
                     gradient += slope * (surprise + weight * slope) - gradient / RECENT_MINUTES
                     information += slope * slope - information / RECENT_MINUTES
                     evidence[n, step, 0], evidence[n, step, 1] = gradient, information
-            out[n, t] = level[n] * span
+            for s in range(len(spans)):
+                out[s, n, t] *= level[n]
             if square == square:
                 level[n] *= 1 + (min(square / minute, LARGEST_SURPRISE) - 1) / RECENT_MINUTES
     return out

@@ -1,5 +1,6 @@
 """The spans of trading minutes that a forecast can cover."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -81,3 +82,12 @@ class Span:
         sums, count = total[..., stop.clip(None, self.minutes)] - total[..., start]
         whole = np.isfinite(values) if self.horizon == "close" else count == stop - start
         return np.where(whole, sums, np.nan)
+
+
+def over_spans(by_bin: Array, weights: Sequence[Array]) -> Array:
+    """(span, series, minute): Σ weight · forecast over each span's bins.
+
+    `by_bin` is (series, minute, bin), and each span's weights are (series, bin, minute). The bins
+    of a shorter span are the first of a longer one's, so one pass serves them all.
+    """
+    return np.array([np.einsum("stb,sbt->st", by_bin[..., : w.shape[1]], w) for w in weights])

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from mqdist.model.compiled import compiled_in_order
+from mqdist.model.forecasts.horizons import Span
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
@@ -28,22 +30,55 @@ def checked_levels(levels: float | Sequence[float]) -> Array:
 
 
 class Residuals:
-    """A histogram for each series. `overlap` is how many of a day's residuals share a return."""
+    """A histogram for each series, of its returns over the span."""
 
-    def __init__(self, series: int, levels: Array, overlap: int) -> None:
-        self.levels, self.counts = levels, np.zeros((series, len(EDGES) - 1))
+    def __init__(self, series: int, levels: Array, span: Span) -> None:
+        self.levels, self.span, self.counts = levels, span, np.zeros((series, len(EDGES) - 1))
         student = special.stdtr(PRIOR_DOF, EDGES * np.sqrt(PRIOR_DOF / (PRIOR_DOF - 2)))
+        overlap = span.lengths[0]  # so many residuals share each return
         self.prior = PRIOR_COUNT * overlap * np.diff(student)
 
     def quantiles(self) -> Array:
-        """(level, series)."""
-        below = np.cumsum(np.pad(self.counts + self.prior, ((0, 0), (1, 0))), 1)
-        return np.array([np.interp(self.levels * row[-1], row, EDGES) for row in below]).T
+        """Of the residuals so far, as (level, series)."""
+        return self._run(np.full((len(self.counts), 1, 1), np.nan))[..., 0]
 
-    def add_day(self, residuals: Array) -> None:
-        """From (series, minute)."""
-        for counts, day in zip(self.counts, residuals, strict=True):
-            if len(known := day[np.isfinite(day)]):
-                bins = np.searchsorted(EDGES[1:-1], known)
-                counts *= 1 - 1 / RECENT_DAYS
-                counts += np.bincount(bins, minlength=len(counts))
+    def advance(self, r: Array, variance: Array) -> Array:
+        """Take in whole days of returns and forecasts, as (series, day, minute).
+
+        It gives the `quantiles` before each day, as (level, series, day).
+        """
+        if not len(self.levels):
+            return np.empty((0, *r.shape[:2]))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self._run(self.span.outcome(r) / np.sqrt(variance))
+
+    def _run(self, residuals: Array) -> Array:
+        bins = np.where(np.isfinite(residuals), np.searchsorted(EDGES[1:-1], residuals), -1)
+        given = np.ascontiguousarray(bins), self.levels, EDGES, self.prior
+        return _follow(*given, 1 - 1 / RECENT_DAYS, self.counts)
+
+
+@compiled_in_order
+def _follow(
+    bins: Array, levels: Array, edges: Array, prior: Array, kept: float, counts: Array
+) -> Array:
+    """`bins` (series, day, minute) is −1 where there is no residual. Each bin is filled evenly."""
+    out, below = np.empty((len(levels), *bins.shape[:2])), np.zeros(len(edges))
+    for n in range(len(bins)):
+        for day in range(bins.shape[1]):
+            for b in range(len(prior)):
+                below[b + 1] = below[b] + (counts[n, b] + prior[b])
+            for k in range(len(levels)):
+                wanted, b = levels[k] * below[-1], 0
+                while below[b + 1] < wanted:
+                    b += 1
+                share = (wanted - below[b]) / (below[b + 1] - below[b])
+                out[k, n, day] = edges[b] + share * (edges[b + 1] - edges[b])
+            faded = False
+            for b in bins[n, day]:
+                if b >= 0 and not faded:
+                    counts[n] *= kept
+                    faded = True
+                if b >= 0:
+                    counts[n, b] += 1
+    return out

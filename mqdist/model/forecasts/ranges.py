@@ -4,11 +4,14 @@ A residual has no high or low, so its equation sees squared returns only. They m
 volatility with more noise than the asset's own range does.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mqdist.model.forecasts.ahead import Ahead
 from mqdist.model.forecasts.capping import Capping
 from mqdist.model.forecasts.equations import MemoryEquation
+from mqdist.model.forecasts.horizons import over_spans
 from mqdist.model.recursion import Effect, Recursion
 from mqdist.schema.arrays import Array
 from mqdist.schema.terms import SQUARES, VARIANCES
@@ -33,15 +36,15 @@ class RangeCorrection:
         self.means = Recursion(effects, np.zeros((assets, len(effects))), scales)
         self.capping = Capping(scales, cap, np.ones((assets, 2, 1)))
 
-    def advance(self, weights: Array, r: Array, variance: Array) -> Array:
-        """The factor (asset, minute), from the assets' whole returns and range-based variances.
+    def advance(self, weights: Sequence[Array], r: Array, variance: Array) -> Array:
+        """The factor (span, asset, minute), from whole returns and range-based variances.
 
-        `weights` are (asset, bin, minute).
+        Each span's `weights` are (asset, bin, minute).
         """
         capped = self.capping.advance(r[:, None, None], variance[:, None, None])
         squares, ranges = np.split(self.means.run(capped)[:, 0], 2, -1)
         by_ranges, by_squares = (
-            np.einsum("atb,abt->at", self.baseline + means[..., :-1], weights)
+            over_spans(self.baseline + means[..., :-1], weights)
             for means in (ranges * (squares[..., -1:] / ranges[..., -1:]), squares)
         )
         return by_ranges / by_squares

@@ -5,12 +5,12 @@ It gives, for each horizon, the forecast of the mean variance over that many min
 """
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
 
+from mqdist.model.forecasts.garch import GJR
 from mqdist.model.forecasts.guard import LARGEST_SURPRISE
 from mqdist.model.signals import CAPPED_VARIANCE, PILOT, PILOT_FLOOR, cap_series
 from mqdist.schema.arrays import Array
@@ -50,21 +50,9 @@ def ewma(history: History) -> dict[int, Array]:
 
 
 def gjr_garch(history: History) -> dict[int, Array]:
-    """h(t + 1) = ω + (α + γ·[r < 0]) r² + β h, as in Glosten, Jagannathan and Runkle (1993).
-
-    With p = α + γ/2 + β, the variance k steps on is pᵏ h + ω (1 + p + ... + pᵏ⁻¹).
-    """
-    from arch import arch_model
-
-    model = partial(arch_model, mean="zero", o=1, rescale=False)
-    fitted = model(history.r[history.training]).fit(disp="off", show_warning=False)
-    h = np.asarray(model(history.r).fix(fitted.params).conditional_volatility) ** 2
-    omega, alpha, gamma, beta = fitted.params
-    found = {}
-    for horizon in history.outcomes:
-        kept = (alpha + gamma / 2 + beta) ** np.arange(horizon)
-        found[horizon] = kept.mean() * h + omega * (kept.cumsum() - kept).mean()
-    return found
+    model = GJR.fit(history.r[history.training])
+    h = model.variances(history.r)
+    return {horizon: model.mean_ahead(h, horizon) for horizon in history.outcomes}
 
 
 def range_har(history: History) -> dict[int, Array]:

@@ -13,7 +13,6 @@ import numpy as np
 
 from mqdist.model.forecasts.ahead import members_of
 from mqdist.model.forecasts.forecaster import Forecaster, Target
-from mqdist.model.forecasts.horizons import Span
 from mqdist.model.forecasts.ranges import RangeCorrection
 from mqdist.schema.arrays import Array
 
@@ -46,7 +45,7 @@ class Universe:
         targets: Mapping[str, Target],
         betas: Sequence[Mapping[str, float]],
         series: Sequence[str],
-        span: Span,
+        edges: Array,
         correction: RangeCorrection | None,
     ) -> None:
         place, row = ({name: n for n, name in enumerate(x)} for x in (targets, series))
@@ -55,7 +54,7 @@ class Universe:
             by_form[target.form].append(name)
         self.groups = [
             Cohort(
-                Forecaster([targets[name] for name in names], span.edges),
+                Forecaster([targets[name] for name in names], edges),
                 [place[name] for name in names],
                 np.array([[row[m] for m in members_of(targets[name].system)] for name in names]),
             )
@@ -69,30 +68,31 @@ class Universe:
             for factor, value in beta.items():
                 self.exposure[n, self.factors.index(place[factor])] = value**2
 
-    def advance(self, inputs: Inputs, weights: Array, first: int = 0) -> Array:
-        """(part, asset, day, minute) from minute `first` on. The last part is the factors'.
+    def advance(self, inputs: Inputs, weights: Sequence[Array], first: int = 0) -> Array:
+        """(span, part, asset, day, minute) from minute `first` on. The last part is the factors'.
 
-        `inputs` start at the open, and the `weights` of `Span` start at `first`.
+        `inputs` start at the open, and the `weights` of each `Span` start at `first`.
         """
-        days, minutes = weights.shape[2:]
-        parts = np.zeros((len(self.parts), self.count, days, minutes))
+        days, minutes = weights[0].shape[2:]
+        parts = np.zeros((len(weights), len(self.parts), self.count, days, minutes))
         for forecaster, places, rows in self.groups:
             step = max(MINUTES_AT_ONCE // (rows.size * minutes), 1)
             for start in range(0, days, step):
                 some = slice(start, start + step)
-                parts[:-1, places, some] = forecaster.advance(
+                parts[:, :-1, places, some] = forecaster.advance(
                     inputs.r[rows, some],
                     inputs.variance[rows, some],
                     inputs.squares[rows[:, 0], some, first:],
-                    weights[rows[:, 0], :, some],
+                    [w[rows[:, 0], :, some] for w in weights],
                     first,
                 )
         if self.correction is not None:
             whole = (x[: self.count, :, first:].reshape(self.count, -1) for x in inputs[-2:])
-            flat = weights[: self.count].reshape(self.count, -1, days * minutes)
-            factor = self.correction.advance(flat, *whole).reshape(parts.shape[1:])
-            parts[0] += (factor - 1) * parts.sum(0)
-        for exposure, factor in zip(self.exposure.T, parts[:, self.factors].sum(0), strict=True):
+            flat = [w[: self.count].reshape(self.count, -1, days * minutes) for w in weights]
+            factor = self.correction.advance(flat, *whole).reshape(parts[:, 0].shape)
+            parts[:, 0] += (factor - 1) * parts.sum(1)
+        factors = parts[:, :, self.factors].sum(1)
+        for n, exposure in enumerate(self.exposure.T):
             (exposed,) = exposure.nonzero()
-            parts[-1, exposed] += exposure[exposed, None, None] * factor
-        return parts[:, : len(self.exposure)]
+            parts[:, -1, exposed] += exposure[exposed, None, None] * factors[:, n, None]
+        return parts[:, :, : len(self.exposure)]
