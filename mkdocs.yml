@@ -1,14 +1,23 @@
+# The manual, as Zensical builds it.
 site_name: mqdist
 site_description: What drives intraday volatility, across a universe of assets
+use_directory_urls: false  # so that the built site opens from a disk
 theme:
-  name: material
   font: false
-exclude_docs: "*.py"
+extra_css: [equations.css]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
-  omitted_files: warn
-  unrecognized_links: warn
+  not_found: warn
   anchors: warn
-markdown_extensions: [tables, pymdownx.superfences, { toc: { permalink: true } }]
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.highlight
+  - pymdownx.superfences:
+      custom_fences: [{ name: math, class: math }]
+  - docs.typeset  # found only through `python -m zensical`
 plugins:
   - search
   - mkdocstrings:
