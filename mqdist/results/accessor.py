@@ -17,6 +17,9 @@ from mqdist.results.labels import kinds_of
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
 
+if TYPE_CHECKING:
+    from mqdist.results.summary import Summary
+
 
 def curves_of(kernels: xr.Dataset) -> list[str]:
     """The names of a run's kernels by lag."""
@@ -26,6 +29,35 @@ def curves_of(kernels: xr.Dataset) -> list[str]:
 
 class Queries(Dynamics):
     """A `kind` of feedback is "hawkes", "zumbach", "leverage" or "covariance"."""
+
+    def summary(self, target: str | int, source: str | int | None = None) -> "Summary":
+        """One equation: its sample, each term with its error and p, its stability, and warnings.
+
+        Parameters
+        ----------
+        target : str
+            The asset whose variance the equation gives.
+        source : str, optional
+            In the pairs layout, the other asset of the equation. The default is the target's fit
+            alone. In the other layouts, the only source to list. The default is all.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and shows in a notebook as tables. `terms` has its rows of `sums`,
+            and `warnings` its warnings.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+        >>> kernels = mqdist.fit(mqdist.simulate(process, days=200, seed=0), lags=5)
+        >>> print(kernels.mq.summary("B", "A"))  # doctest: +ELLIPSIS
+        Variance of B, from its own past and A
+        ...
+        """
+        from mqdist.results.summary import summary
+
+        return summary(self._kernels, target, source)
 
     def matrix(
         self, kind: str = "hawkes", *, own: bool = False, within: bool = False

@@ -1,7 +1,8 @@
-"""A table for people to read, in a terminal, in Markdown or in the report."""
+"""A table for people to read, in a terminal, a notebook, Markdown or the report."""
 
 import sys
 from collections.abc import Iterable
+from html import escape
 
 
 class Table:
@@ -27,6 +28,32 @@ class Table:
         # Asset names are text, never markup.
         out = console.Console(width=None if sys.stdout.isatty() else 200, markup=False, emoji=False)
         out.print(self.title, grid, "", sep="\n", crop=False, highlight=False)
+
+    def text(self) -> str:
+        """Plain lines that never wrap, with a rule below the header."""
+        from rich.cells import cell_len
+
+        lines = [self.header, *self.rows]
+        widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+
+        def padded(n: int, cell: str) -> str:
+            gap = " " * (widths[n] - cell_len(cell))
+            return cell + gap if n < self.labels else gap + cell
+
+        head, *body = ("  ".join(map(padded, range(len(line)), line)).rstrip() for line in lines)
+        return "\n".join([self.title, head, "-" * cell_len(head), *body])
+
+    def html(self) -> str:
+        def line(tag: str, cells: list[str]) -> str:
+            sides = ["left"] * self.labels + ["right"] * (len(cells) - self.labels)
+            return "".join(
+                f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+                for side, cell in zip(sides, cells, strict=True)
+            )
+
+        head = f"<caption>{escape(self.title)}</caption><thead><tr>{line('th', self.header)}</tr>"
+        body = "".join(f"<tr>{line('td', row)}</tr>" for row in self.rows)
+        return f"<table>{head}</thead><tbody>{body}</tbody></table>"
 
     def markdown(self) -> str:
         """Without the title."""
