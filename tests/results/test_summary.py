@@ -10,6 +10,7 @@ import mqdist
 from tests.support import mild, simulate
 
 MARKUP = "<b>$x$ & [red]"
+PAPER = {"layout": "factor", "factors": "A", "method": "paper"}
 
 
 @pytest.fixture(scope="module")
@@ -61,8 +62,8 @@ def test_without_a_source_a_target_stands_alone(pairs):
     [
         ({"layout": "joint"}, {"A", MARKUP}, "Left out of the system: empty"),
         ({"layout": "factor", "factors": ["A", MARKUP]}, {"A", MARKUP}, "residuals"),
-        ({"layout": "joint", "method": "paper"}, {"A", MARKUP}, "pooled over days"),
-        ({"layout": "joint", "method": "paper", "jackknife": False}, {"A", MARKUP}, "no standard"),
+        (PAPER, {"A"}, "pooled over days"),
+        (PAPER | {"jackknife": False}, {"A"}, "no standard errors"),
         ({"layout": "joint", "method": "likelihood"}, {"A", MARKUP}, "Log-likelihood"),
     ],
 )
