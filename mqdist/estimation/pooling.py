@@ -3,11 +3,11 @@
 import numpy as np
 
 from mqdist.estimation.methods import METHODS
-from mqdist.estimation.regression.pools import Pool
-from mqdist.estimation.weighted import features_of, from_moments
+from mqdist.estimation.weighted import empty_pool, features_of, from_moments
 from mqdist.model.contract import Equations, Estimate
 from mqdist.model.layout import Layout
 from mqdist.schema.arrays import Array
+from mqdist.schema.reversal import reversal_variables
 from mqdist.schema.variables import ALL_STOCKS, ITSELF, SECTOR, Variable, pool_variables
 
 
@@ -23,12 +23,15 @@ class Pools:
         names = [ALL_STOCKS, *(sector for sector in model.sectors if sector in sectors)]
         self._features = features_of(model, layout.members)
         wanted = stocks and METHODS[model.method].pools
-        self._pools = {name: Pool(self._features.member_of, True) for name in names if wanted}
+        self._pools = {name: empty_pool(model, self._features) for name in names if wanted}
 
     @property
     def variables(self) -> dict[str, Variable]:
         model = self.layout.model
-        return pool_variables([t for t in model.kinds if model.has(t.name)]) if self._pools else {}
+        fitted = [term for term in model.kinds if model.has(term.name)]
+        backwards = reversal_variables(fitted if model.time_reversal else ())
+        found = pool_variables(fitted) | {f"pool_{name}": v for name, v in backwards.items()}
+        return found if self._pools else {}
 
     @property
     def axes(self) -> dict[str, Array]:

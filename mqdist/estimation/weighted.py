@@ -9,13 +9,21 @@ from mqdist.estimation.regression.basis import Basis
 from mqdist.estimation.regression.inference import describe
 from mqdist.estimation.regression.lagged import Lagged
 from mqdist.estimation.regression.moments import Contribution, Moments, sums_size
-from mqdist.estimation.regression.pools import Pooling
+from mqdist.estimation.regression.pools import Pool, Pooling
+from mqdist.estimation.regression.reversal import (
+    BothWays,
+    Paired,
+    PairedPool,
+    contrasts,
+    paired_size,
+)
 from mqdist.estimation.regression.solve import Solution, solve
 from mqdist.estimation.regression.within import within_days
 from mqdist.model.contract import Equations, Estimate, Pending, Total
 from mqdist.schema.arrays import Array
+from mqdist.schema.reversal import reversal_variables
 from mqdist.schema.settings import Model
-from mqdist.schema.variables import CAP, kernel_variables, within_variables
+from mqdist.schema.variables import CAP, Variable, kernel_variables, within_variables
 
 # Solved at once, so many equations' matrices stay in the processor's cache.
 UNKNOWNS_AT_ONCE = 5000
@@ -34,10 +42,17 @@ def estimate(equations: Equations, total: Total, model: Model) -> Pending:
 def pilot_contribution(
     equations: Equations, model: Model, features: Lagged
 ) -> Contribution | Pooling:
-    """Only cross effects are read with a baseline for each day."""
-    contribution = Contribution(equations, [features], model.cap, within=equations.shape[1] > 1)
-    pooled = model.layout == "factor" and contribution.within
-    return Pooling(contribution) if pooled else contribution
+    several = equations.shape[1] > 1
+    kind = BothWays if model.time_reversal else Contribution
+    # Unless time is reversed, only cross effects are read with a baseline for each day.
+    contribution = kind(equations, [features], model.cap, within=several or model.time_reversal)
+    return Pooling(contribution) if model.layout == "factor" and several else contribution
+
+
+def empty_pool(model: Model, features: Lagged) -> Pool:
+    """For the sums of `pilot_contribution`."""
+    members = features.member_of
+    return PairedPool(members) if model.time_reversal else Pool(members, within=True)
 
 
 def _solve_sums(
@@ -57,18 +72,31 @@ def _solve_sums(
 def from_moments(moments: Moments, features: Lagged, min_days: int) -> tuple[Solution, Estimate]:
     theta, inverse, status = solution = solve(moments, features.member_of, min_days)
     covariance = inverse @ moments.score_covariance @ inverse
-    pooled = describe(theta, covariance, status, moments, features.bases)
-    return solution, pooled | within_days(moments, features, status)
+    found = describe(theta, covariance, status, moments, features.bases)
+    found |= within_days(moments, features, status)
+    if isinstance(moments, Paired):
+        found |= contrasts(moments, features, status)
+    return solution, found
+
+
+def within_day_variables(model: Model) -> dict[str, Variable]:
+    reversed_kinds = model.kinds if model.time_reversal else ()
+    return within_variables(model.kinds) | reversal_variables(reversed_kinds)
 
 
 def _unknowns(model: Model, members: int) -> int:
     return len(features_of(model, members).member_of)
 
 
+def _moment_bytes(model: Model, members: int) -> int:
+    size = _unknowns(model, members), members
+    return 8 * (paired_size(*size) if model.time_reversal else sums_size(*size, within=members > 1))
+
+
 METHOD = Method(
     estimate,
-    variables=lambda model: kernel_variables(model.kinds) | within_variables(model.kinds) | CAP,
+    variables=lambda model: kernel_variables(model.kinds) | within_day_variables(model) | CAP,
     unknowns=_unknowns,
-    moment_bytes=lambda model, n: 8 * sums_size(_unknowns(model, n), n, within=n > 1),
+    moment_bytes=_moment_bytes,
     pools=True,
 )

@@ -7,10 +7,11 @@ from mqdist.plots.averages import cross_section
 from mqdist.plots.dynamics import memory_kernels, response_paths, spillover_map
 from mqdist.plots.heat import heat_map
 from mqdist.plots.intraday import intraday_profiles
-from mqdist.plots.kernels import kernel_grid, through_time
+from mqdist.plots.kernels import both_ways, kernel_grid, through_time
 from mqdist.plots.structures import covariance_structures
 
 __all__ = [
+    "both_ways",
     "covariance_structures",
     "cross_section",
     "heat_map",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from mqdist.plots.canvas import BLUE, GREY, Scale, band, label_dates, module, set_scales
+from mqdist.plots.canvas import BLUE, GREY, RED, Scale, band, label_dates, module, set_scales
 from mqdist.plots.grids import (
     KERNELS,
     SUMS,
@@ -20,8 +20,10 @@ from mqdist.plots.grids import (
 )
 from mqdist.results.accessor import curves_of
 from mqdist.results.effects import term_of
+from mqdist.results.leads import why_no_leads
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
+from mqdist.schema.reversal import WAYS, curve_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,6 +72,59 @@ def kernel_grid(kernels: xr.Dataset, *, kernel: str = "phi", scale: Scale = "aut
         else:
             band(ax, lag, values[cell], half[cell])
     set_scales(axes[0, 0], scale, usual, values, half)
+    return figure
+
+
+def both_ways(kernels: xr.Dataset, *, kind: str = "hawkes", own: bool = False) -> Figure:
+    """A within-day kernel forwards and backwards in time, in a panel for each target and source.
+
+    Feedback shows as a forward curve beyond the backward one. For "zumbach" the curves are each
+    lag's share of the strength, which is near k² and averages zero for noise.
+
+    Parameters
+    ----------
+    kernels : xarray.Dataset
+        From a fit with `time_reversal`. Up to 10 targets and sources.
+    kind : str
+        "hawkes", "zumbach", "leverage" or "covariance".
+    own : bool
+        Show the target's effect on itself in each cell's equation.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+    >>> series = mqdist.simulate(process, days=50, seed=0)
+    >>> kernels = mqdist.fit(series, lags=5, time_reversal=True)
+    >>> mqdist.plots.both_ways(kernels).get_suptitle()
+    'Hawkes kernel φ within days, both ways in time'
+    """
+    kernels = grid_of(kernels)
+    if reason := why_no_leads(kernels):
+        raise InputError(reason)
+    term, lag = term_of(kernels, kind, own), lags_of(kernels)
+    title = f"{KERNELS[term.kernel][0]}{'²' * term.squared} within days, both ways in time"
+    figure, axes = cell_panels(kernels, title + OWN * own, "Lag (bars). Bands are 95% intervals.")
+    names = [curve_name(term, way, own) for way in WAYS]
+    values = np.array([kernels[name].values for name in names])
+    half, lines = np.array([half_band(kernels, name) for name in names]), []
+    for ax, cell in filled(kernels, axes, values[0]):
+        ax.axhline(0, color=GREY, linewidth=0.6)
+        lines = []
+        for way, (colour, style) in enumerate([(BLUE, "-"), (RED, "--")]):
+            curve, width = values[way][cell], half[way][cell]
+            ax.fill_between(
+                lag, curve - width, curve + width, color=colour, alpha=0.18, linewidth=0
+            )
+            lines += ax.plot(
+                lag, curve, style, color=colour, linewidth=1.4, marker="." * (len(lag) < 16)
+            )
+    if lines:
+        figure.legend(lines, WAYS, loc="outside right center", frameon=False, fontsize=9)
+    set_scales(axes[0, 0], "linear", "", values, half)
     return figure
 
 

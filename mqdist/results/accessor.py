@@ -14,6 +14,7 @@ from mqdist.results import effects
 from mqdist.results.directions import directions
 from mqdist.results.dynamics import Dynamics
 from mqdist.results.labels import kinds_of
+from mqdist.results.leads import contrasts
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
 
@@ -103,7 +104,9 @@ class Queries(Dynamics):
             baseline for each day. `q` and `within_q` adjust the p-values for false discoveries
             among the rows of that kind and effect. `strength` is `value`, except that for Zumbach
             feedback it averages zero where there is none. `excess` and `within_excess` are the
-            part of covariance feedback that common volatility does not explain.
+            part of covariance feedback that common volatility does not explain. With
+            `time_reversal` there are also `forward`, `backward` and `difference`, each with its
+            `_se`, and `lead_p` and `lead_q`: see `leads`.
 
         Examples
         --------
@@ -122,6 +125,8 @@ class Queries(Dynamics):
         within: bool = True,
     ) -> pd.DataFrame:
         """The sources whose recent past helps to predict a target, beyond the day's level.
+
+        A shared level that moves within the day makes links too. `leads` tells it from feedback.
 
         Parameters
         ----------
@@ -160,8 +165,59 @@ class Queries(Dynamics):
             table[(table["effect"] == "cross") & (table[q] <= fdr)], value, top
         )
 
+    def leads(
+        self, kind: str | None = None, fdr: float = 0.05, top: int | None = 20, *, own: bool = False
+    ) -> pd.DataFrame:
+        """The sources whose past tells more about a target than their future does.
+
+        A level of volatility that assets share makes links, but it looks the same backwards in
+        time, so it makes no lead. This needs a fit with `time_reversal`.
+
+        The test is one-sided. A Hawkes or Zumbach effect leads if it is positive forwards, and
+        larger than backwards. One that is larger backwards is no finding, since a target's own
+        feedback does that. Leverage and covariance have a sign: a fall raises the variance of
+        stocks, and a rise that of some commodities. So they lead in the direction of their
+        forward sign, and a negative leverage leads if it is more negative forwards.
+
+        Parameters
+        ----------
+        kind : str, optional
+            One kind of feedback. The default is all.
+        fdr : float
+            The false-discovery rate, among all the effects of the kinds asked for. 1 lists all.
+        top : int or None
+            How many of the largest differences to give, or None for all.
+        own : bool
+            List each asset's effect on itself instead, such as the Zumbach effect of its trends.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `target`, `source` and `kind` that passes. `forward` and `backward`
+            are the within-day effects, and `difference` is the first less the second, with its
+            error `se`. `p` tests the lead, and `q` adjusts it for false discoveries.
+
+        Raises
+        ------
+        InputError
+            If the run was fitted without `time_reversal`.
+
+        Examples
+        --------
+        >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
+        >>> series = mqdist.simulate(process, days=200, seed=0)
+        >>> kernels = mqdist.fit(series, lags=5, time_reversal=True)
+        >>> kernels.mq.leads()[["source", "target", "kind"]].values.tolist()
+        [['A', 'B', 'hawkes']]
+        """
+        table = contrasts(self._kernels, kind, own)
+        return effects.strongest(table[table["q"] <= fdr], "difference", top)
+
     def directions(self, kind: str = "hawkes", *, within: bool = True) -> pd.DataFrame:
         """For each pair, the direction whose effect is stronger, and a test of the difference.
+
+        This is no test of who leads: use `leads` for that. With no feedback at all, a shared
+        level makes the asset with the thinner tails the stronger source.
 
         Parameters
         ----------
@@ -175,7 +231,7 @@ class Queries(Dynamics):
         pandas.DataFrame
             A row for each pair. `forward` is the effect of `source` on `target`, and `reverse`
             the weaker one, both for returns of unit variance. `difference` is that of their
-            sizes, with `se`, `p` and `q`.
+            sizes, with `se`, `p` and `q`. The table prints with the caution above.
 
         Examples
         --------

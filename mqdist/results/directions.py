@@ -9,6 +9,26 @@ from mqdist.results.effects import adjusted, as_grid, strongest
 from mqdist.schema.errors import InputError
 from mqdist.schema.terms import Term
 
+CAUTION = (
+    "This is no test of who leads: a shared level alone can make one direction the stronger. "
+    "For that, fit with time_reversal and use leads()."
+)
+
+
+class Directions(pd.DataFrame):
+    """A DataFrame that prints with the caution, in a terminal and in a notebook."""
+
+    @property
+    def _constructor(self) -> type["Directions"]:
+        return Directions
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n\n{CAUTION}"
+
+    def _repr_html_(self) -> str | None:
+        html = super()._repr_html_()  # type: ignore[misc]
+        return html and f"{html}<p>{CAUTION}</p>"
+
 
 def directions(kernels: xr.Dataset, term: Term, within: bool) -> pd.DataFrame:
     kernels = as_grid(kernels)
@@ -29,7 +49,7 @@ def directions(kernels: xr.Dataset, term: Term, within: bool) -> pd.DataFrame:
     difference, se = np.abs(value) - np.abs(value.T), np.sqrt(error**2 + error.T**2 - shared)
     target, source = cells = np.nonzero((difference > 0) & (se > 0))
     freedom = np.maximum(kernels["days"].values[cells] - 1, 1)
-    table = pd.DataFrame(
+    table = Directions(
         {
             "target": assets[target],
             "source": assets[source],
@@ -40,4 +60,5 @@ def directions(kernels: xr.Dataset, term: Term, within: bool) -> pd.DataFrame:
             "p": 2 * stdtr(freedom, -difference[cells] / se[cells]),
         }
     )
+    table.attrs["note"] = CAUTION
     return strongest(table.assign(q=adjusted(table["p"])), "difference", None)

@@ -10,6 +10,7 @@ import xarray as xr
 from mqdist.results.labels import as_names, kinds_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
+from mqdist.schema.reversal import contrast_names
 from mqdist.schema.section import suggest
 from mqdist.schema.terms import COVARIANCE, HAWKES, Term
 from mqdist.schema.variables import ITSELF, PER_TARGET
@@ -25,6 +26,7 @@ OTHER_COLUMNS = [
     "within_excess",
     "within_excess_se",
 ]
+LEAD_COLUMNS = [*contrast_names(HAWKES), "lead_q"]  # only with time_reversal
 POOLED = (
     "so its links are pooled over days. Days that are volatile for both assets then pass for "
     "feedback, and most Hawkes and covariance links may be no more than that."
@@ -88,9 +90,8 @@ def effects(kernels: xr.Dataset) -> pd.DataFrame:
             columns = about | {"effect": np.where(own | alone, "own", "cross")} | found
             frames.append(pd.DataFrame({k: v[keep] for k, v in columns.items()}).assign(kind=kind))
     table = with_q(pd.concat([f for f in frames if len(f)] or frames[:1], ignore_index=True))
-    return table[
-        [*CELL, "value", "se", "p", "q", "days", "status", *WITHIN_COLUMNS, *OTHER_COLUMNS]
-    ]
+    columns = *CELL, "value", "se", "p", "q", "days", "status", *WITHIN_COLUMNS, *OTHER_COLUMNS
+    return table.filter([*columns, *LEAD_COLUMNS])
 
 
 def readings(kernels: xr.Dataset, term: Term, own: bool, prefix: str = "") -> dict[str, Array]:
@@ -98,7 +99,8 @@ def readings(kernels: xr.Dataset, term: Term, own: bool, prefix: str = "") -> di
     names = dict(zip(("value", "se", "p"), term.total(own=own), strict=True))
     names |= zip(("strength", "strength_se"), term.strength(own=own), strict=False)
     names |= zip(WITHIN_COLUMNS, term.strength(own=own, within=True), strict=False)
-    if term is COVARIANCE:
+    names |= contrast_names(term, own)
+    if term == COVARIANCE:
         names |= {
             column: f"{term.kernel}_{column}" for column in OTHER_COLUMNS if "excess" in column
         }
@@ -113,9 +115,8 @@ def readings(kernels: xr.Dataset, term: Term, own: bool, prefix: str = "") -> di
 def with_q(table: pd.DataFrame) -> pd.DataFrame:
     """Adjust each column of p-values among the rows of one kind and effect."""
     groups = table.groupby(["kind", "effect"])
-    return table.assign(
-        q=groups["p"].transform(adjusted), within_q=groups["within_p"].transform(adjusted)
-    )
+    tests = [test for test in ("", "within_", "lead_") if f"{test}p" in table]
+    return table.assign(**{f"{test}q": groups[f"{test}p"].transform(adjusted) for test in tests})
 
 
 def adjusted(p: pd.Series) -> pd.Series:
@@ -169,7 +170,7 @@ def pools(kernels: xr.Dataset) -> pd.DataFrame:
     ]
     table = with_q(pd.concat(frames, ignore_index=True).dropna(subset="p", ignore_index=True))
     columns = "pool", "driver", "kind", "effect", "stocks", "value", "se", "p", "q"
-    return table[[*columns, *WITHIN_COLUMNS, "strength", "strength_se"]]
+    return table.filter([*columns, *WITHIN_COLUMNS, "strength", "strength_se", *LEAD_COLUMNS])
 
 
 def strongest(table: pd.DataFrame, column: str, top: int | None) -> pd.DataFrame:

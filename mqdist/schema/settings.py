@@ -92,6 +92,7 @@ class Model(Section):
     min_days: int = Field(default=10, ge=2)
     cap: float = Field(default=50.0, gt=1)
     memory: bool = False
+    time_reversal: bool = False
 
     # method = "paper"
     smooth: bool = True
@@ -156,6 +157,8 @@ class Model(Section):
             'memory = true needs method = "weighted". Set that method, or remove memory.': (
                 self.memory and self.method != "weighted"
             ),
+            'time_reversal needs a baseline for each day, which method = "paper" does not have. '
+            'Use method = "weighted".': paper and self.time_reversal,
             'distribution and form apply to method = "likelihood" only. Remove them.': (
                 self.method != "likelihood" and (self.distribution or self.form != "basis")
             ),

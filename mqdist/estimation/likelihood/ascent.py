@@ -12,11 +12,15 @@ from mqdist.estimation.regression.inference import describe
 from mqdist.estimation.regression.lagged import Lagged
 from mqdist.estimation.regression.moments import Contribution, Moments
 from mqdist.estimation.regression.scoring import POISSON
-from mqdist.estimation.weighted import features_of, from_moments, pilot_contribution
+from mqdist.estimation.weighted import (
+    features_of,
+    from_moments,
+    pilot_contribution,
+    within_day_variables,
+)
 from mqdist.model.contract import OK, Block, Equations, Estimate, Total
 from mqdist.schema.arrays import Array
 from mqdist.schema.settings import Model
-from mqdist.schema.variables import within_variables
 
 MAX_PASSES = 60  # each reads all the data
 # Stop when a step promises less than this: every estimate is then within 0.2 standard errors.
@@ -73,7 +77,7 @@ def estimate(equations: Equations, total: Total, model: Model) -> Estimate:
         status[n, status[n] == OK] = DEGENERATE
     # A few extreme minutes carry much of the likelihood's information on an absent effect, and
     # its own tests reject far too often. The pilot's weights bound every minute's share.
-    within = within_variables(model.kinds)
+    within = within_day_variables(model)
     tests = {name: v for name, v in weighted.items() if name.endswith("_p") or name in within}
     lost = {"cap_loss": np.zeros(count)} if student else {}
     return found | tests | for_pools | lost | {"status": status}

@@ -81,6 +81,12 @@ class Basis:
         template = self.trend @ trend_template(self.lags) @ self.trend.T
         return np.tensordot(self.product_matrices, template)
 
+    @cached_property
+    def trend_by_lag(self) -> Array:
+        """(product, lag): the same for each row of K. It is near k(τ)² where K = k kᵀ."""
+        rows = self.product_matrices @ self.trend @ trend_template(self.lags)
+        return np.asarray((rows * self.trend).sum(1))
+
 
 class MemberColumns(dict[Term, slice]):
     """Where one member's coefficients for each term lie. Column 0 is the constant."""

@@ -19,7 +19,7 @@ class Reading(NamedTuple):
     """How one term of one member is read from the coefficients in `columns`."""
 
     columns: slice
-    by_lag: Array  # (coefficient, lag); for the Zumbach term, no lags
+    by_lag: Array  # (coefficient, lag); for the Zumbach term, each lag's share of the strength
     strength: Array  # (coefficient, 1)
     shapes: Array  # (coefficient, shape): all are zero if there is no effect
 
@@ -28,7 +28,7 @@ def reading_of(term: Term, basis: Basis, columns: MemberColumns) -> Reading:
     part = columns[term]
     if term.squared:  # Σk² is positive even for noise, so the test is on the entries of K
         weights = basis.trend_weights[:, None]
-        return Reading(part, weights[:, :0], weights, np.eye(len(weights)))
+        return Reading(part, basis.trend_by_lag, weights, np.eye(len(weights)))
     by_lag = functions = basis.functions[term][: part.stop - part.start]
     if term == HAWKES:
         part, by_lag = columns.quadratic, basis.diagonal
@@ -71,7 +71,7 @@ def describe(
     fitted = np.where(status[:, 0] == OK, 1, np.nan)
     return estimate | {
         "baseline": fitted * (baseline * theta).sum(1),
-        "baseline_se": fitted * _errors(baseline[..., None], covariance)[:, 0],
+        "baseline_se": fitted * errors_of(baseline[..., None], covariance)[:, 0],
         "sums_covariance": sums_covariance,
         "days": moments.scalar(gram.DAYS).astype(np.int32),
         "capped_minutes": moments.scalar(gram.CAPPED).astype(np.int32),
@@ -96,12 +96,12 @@ def read(
 ) -> Estimate:
     """A term's strength, its error, and the p-value of no effect."""
     theta, covariance = theta[:, reading.columns], covariance[:, reading.columns, reading.columns]
-    value, error = (theta @ reading.strength)[:, 0], _errors(reading.strength, covariance)[:, 0]
+    value, error = (theta @ reading.strength)[:, 0], errors_of(reading.strength, covariance)[:, 0]
     p = _no_effect(value / error, theta, covariance, reading.shapes, freedom)
     return dict(zip(names, (value, error, p), strict=True))
 
 
-def _errors(maps: Array, covariance: Array) -> Array:
+def errors_of(maps: Array, covariance: Array) -> Array:
     """Standard errors of coefficients @ maps. A term that has no coefficients has none."""
     variance = ((covariance @ maps) * maps).sum(-2)
     return np.sqrt(np.maximum(variance, 0)) if covariance.shape[-1] else variance + np.nan
@@ -116,7 +116,7 @@ def _member(
         found |= read(term.strength(), reading, theta, covariance, freedom)
         if not term.squared:
             found[term.kernel] = theta[:, part] @ by_lag
-            found[f"{term.kernel}_se"] = _errors(by_lag, covariance[:, part, part])
+            found[f"{term.kernel}_se"] = errors_of(by_lag, covariance[:, part, part])
 
     lags, products = np.arange(basis.lags), columns[ZUMBACH]
     K = basis.trend.T @ np.tensordot(theta[:, products], basis.product_matrices, 1) @ basis.trend
@@ -129,7 +129,7 @@ def _member(
     k = found["k"]
     slope = _rank_one_slope(basis, K, k)
     maps = np.concatenate([slope, slope.sum(-1, keepdims=True), 2 * slope @ k[..., None]], -1)
-    errors = _errors(maps, among)
+    errors = errors_of(maps, among)
     found["k_se"], found["k_sum_se"], found["zumbach_se"] = errors[:, :-2], *errors[:, -2:].T
     return found
 

@@ -1,6 +1,6 @@
 """A block's contribution to the normal equations, and the sums unpacked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -46,6 +46,15 @@ class Contribution:
     def unknowns(self) -> int:
         return len(self.features[0].member_of)
 
+    @property
+    def size(self) -> int:
+        """Of one equation's sums."""
+        return sums_size(self.unknowns, self.equations.shape[1], self.within)
+
+    @property
+    def score_kinds(self) -> int:
+        return 1 + self.within
+
     def unpack(self, sums: Array) -> "Moments":
         return Moments(sums, self.unknowns, self.within)
 
@@ -54,17 +63,20 @@ class Contribution:
         return {}
 
     def __call__(self, block: Block, scored: Scored | None = None) -> Array:
-        count, members = self.equations.shape
-        total = np.zeros((count, sums_size(self.unknowns, members, self.within)))
+        total = np.zeros((len(self.equations), self.size))
         self.add_to(block, total, scored)
         return total
 
     def add_to(self, block: Block, total: Array, scored: Scored | None = None) -> None:
-        members, (_, days, minutes), first = (
-            self.equations.shape[1],
-            block.r.shape,
-            self.features[0],
-        )
+        for n, (sums, scores) in enumerate(self.each(block)):
+            total[n] += sums
+            if scored:
+                scored(n, scores)
+
+    def each(self, block: Block) -> Iterator[tuple[Array, Array]]:
+        """Each equation's sums, and its scores as (kind, row, day). The next overwrites them."""
+        members, first = self.equations.shape[1], self.features[0]
+        _, days, minutes = block.r.shape
         # A source that has the same features in all equations is filtered once, and keeps its
         # slot. The others take turns in the first slots, which so stay in cache.
         alike = len({f.filtering(m) for f in self.features for m in range(members)}) == 1
@@ -84,10 +96,8 @@ class Contribution:
         side, size = whole_tiles(self.unknowns + 1), _matrix_size(self.unknowns)
         scores = aligned(1 + self.within, side, -(-days // LANES) * LANES)
         work = gram.Workspace(aligned(side, width), aligned(days, size), scores)
-        flat, caps = (
-            np.empty(total.shape[1]),
-            np.array([self.cap, max(self.cap, first.largest_cut)]),
-        )
+        flat = np.empty(sums_size(self.unknowns, members, self.within))
+        caps = np.array([self.cap, max(self.cap, first.largest_cut)])
         matrices, scalars, of_members = np.split(
             flat, np.cumsum([2 * len(scores) * size, gram.SCALARS])
         )
@@ -100,9 +110,7 @@ class Contribution:
             scores.fill(0)
             step = None if self.steps is None else self.steps[n]
             gram.accumulate(bank, recipe, caps, step, work, sums)
-            total[n] += flat
-            if scored:
-                scored(n, scores[..., :days])
+            yield flat, scores[..., :days]
 
 
 @dataclass(frozen=True)
@@ -149,18 +157,20 @@ class Moments:
 
         The covariance of θ = A⁻¹b is A⁻¹ S A⁻¹.
         """
-        outer, freedom = self._take(self.entries[gram.SCORES, :-1, :-1]), self.scalar(gram.FREEDOM)
-        outer *= (self.scalar(gram.DAYS) / np.where(freedom >= 1, freedom, np.nan))[:, None, None]
+        outer = self._take(self.entries[gram.SCORES, :-1, :-1])
+        outer *= self.score_factor[:, None, None]
         return outer
+
+    @property
+    def score_factor(self) -> Array:
+        freedom = self.scalar(gram.FREEDOM)
+        return self.scalar(gram.DAYS) / np.where(freedom >= 1, freedom, np.nan)
 
     def without_day_means(self) -> Self:
         """The moments of the same regression with a baseline for each day."""
-        size, entries = _matrix_size(self.unknowns), self.entries[gram.GRAM]
+        size = _matrix_size(self.unknowns)
         sums = self.sums[:, gram.BETWEEN * size :].copy()
         np.subtract(self.sums[:, :size], sums[:, :size], out=sums[:, :size])
-        # The common constant has nothing left to explain, and is held at zero.
-        sums[:, entries[0]] = sums[:, size + entries[0]] = 0
-        sums[:, entries[0, 0]] = 1
         return replace(self, sums=sums, within=False)
 
     def scalar(self, which: int) -> Array:

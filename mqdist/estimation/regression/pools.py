@@ -35,21 +35,16 @@ class Pooling:
     @property
     def _shape(self) -> tuple[int, ...]:
         """Of the folded scores: (set, group of days, kind, unknown)."""
-        return (
-            len(self._sets[0]),
-            DAY_GROUPS,
-            1 + self.contribution.within,
-            self.contribution.unknowns,
-        )
+        kinds, unknowns = self.contribution.score_kinds, self.contribution.unknowns
+        return len(self._sets[0]), DAY_GROUPS, kinds, unknowns
 
     def _split(self, sums: Array) -> tuple[Array, Array]:
         count, split = len(self.contribution.equations), len(sums) - prod(self._shape)
         return sums[:split].reshape(count, -1), sums[split:].reshape(self._shape)
 
     def __call__(self, block: Block) -> Array:
-        count, members = self.contribution.equations.shape
-        size = sums_size(self.contribution.unknowns, members, self.contribution.within)
-        total = np.zeros(count * size + prod(self._shape))
+        size = len(self.contribution.equations) * self.contribution.size
+        total = np.zeros(size + prod(self._shape))
         self.add_to(block, total)
         return total
 
@@ -82,7 +77,7 @@ class Pool:
         self._member_of, self.stocks, self._freedom = member_of, 0, 0.0
         size = sums_size(unknowns := len(member_of), member_of[-1] + 1, within)
         self._total = Moments(np.zeros((1, size)), unknowns, within)
-        self._scores = np.zeros((DAY_GROUPS, 1 + within, unknowns))
+        self.scores = np.zeros((DAY_GROUPS, 1 + within, unknowns))
 
     def add(self, members: int, sums: Array, scores: Array, fitted: Array) -> None:
         """`sums` and `scores` are rows of what `Pooling.for_pools` gives."""
@@ -90,14 +85,14 @@ class Pool:
         total, kept = given.sums.sum(0), np.r_[: given.unknowns, self._total.unknowns]
         self._total.sums[0, self._total.entries[:, kept[:, None], kept]] += total[given.entries]
         self._total.scalars[0, : given.scalars.shape[1]] += given.scalars.sum(0)
-        self._scores[..., : given.unknowns] += scores.sum(0)
+        self.scores[..., : given.unknowns] += scores.sum(0)
         self._freedom = max(self._freedom, given.scalar(gram.FREEDOM).max(initial=0))
         self.stocks += len(given.sums)
 
     def moments(self) -> Moments:
         moments = replace(self._total, sums=self._total.sums.copy())
         matrices = gram.SCORES, gram.WITHIN_SCORES
-        for scores, matrix in zip(self._scores.swapaxes(0, 1), matrices, strict=False):
+        for scores, matrix in zip(self.scores.swapaxes(0, 1), matrices, strict=False):
             moments.sums[0, moments.entries[matrix, :-1, :-1]] = scores.T @ scores
         # The tests have no more degrees of freedom than there are groups of days.
         share = min(self._freedom, DAY_GROUPS - 1) / max(moments.scalar(gram.FREEDOM)[0], 1)

@@ -1,5 +1,7 @@
 """Effects with a baseline for each day, which a level that assets share cannot fake."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mqdist.estimation.regression import gram
@@ -15,20 +17,40 @@ from mqdist.schema.terms import COVARIANCE, HAWKES
 from mqdist.schema.variables import within_variables
 
 
+class WithinFit(NamedTuple):
+    theta: Array  # (equation, unknown)
+    inverse: Array  # (equation, unknown, unknown), as is the covariance
+    covariance: Array
+    status: Array  # (equation, member)
+
+
+def solve_within(moments: Moments, features: Lagged, status: Array) -> WithinFit:
+    """Solve moments `without_day_means`, which it changes.
+
+    `status` is that of the pooled fit. What that left out is left out here too.
+    """
+    entries, columns = moments.entries, columns_of(features.bases)
+    # The common constant has nothing left to explain, and is held at zero.
+    moments.sums[:, entries[:, 0]] = 0
+    moments.sums[:, entries[gram.GRAM, 0, 0]] = 1
+    for equation, member in np.argwhere(status != OK):
+        moments.sums[equation, entries[gram.GRAM, columns[member].all]] = 0
+    theta, inverse, status = solve(moments, features.member_of)
+    return WithinFit(theta, inverse, inverse @ moments.score_covariance @ inverse, status)
+
+
 def within_days(pooled: Moments, features: Lagged, status: Array) -> Estimate:
-    """`status` is that of the pooled fit. What it left out is left out here too."""
+    """Each term's strength and test. An equation of one member has none."""
     count, bases = len(pooled.sums), features.bases
     found = {
         name: np.full((count, *[len(bases)] * variable.per_source), np.nan)
         for name, variable in within_variables(list(bases[0].functions)).items()
     }
-    if not pooled.within:
+    if len(bases) == 1:
         return found
     moments, columns = pooled.without_day_means(), columns_of(bases)
-    for equation, member in np.argwhere(status != OK):
-        moments.sums[equation, moments.entries[gram.GRAM, columns[member].all]] = 0
-    theta, inverse, status = solve(moments, features.member_of)
-    covariance, freedom = inverse @ moments.score_covariance @ inverse, moments.scalar(gram.FREEDOM)
+    theta, _, covariance, status = solve_within(moments, features, status)
+    freedom = moments.scalar(gram.FREEDOM)
     with np.errstate(invalid="ignore", divide="ignore"):
         means = moments.member_means()
         for term in bases[0].functions:
