@@ -240,4 +240,5 @@ def _settings(sources: Sequence[_Drafted], session: Session) -> list[list[str]]:
             f"method = {toml(model.method)}",
             f"lags = {lags}",
         ],
+        ["[run]", "keep_full = 5  # older runs drop their lag x lag cubes, most of their size"],
     ]

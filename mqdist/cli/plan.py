@@ -10,6 +10,7 @@ from mqdist.cli.terminal import log
 from mqdist.estimation.methods import checked_size
 from mqdist.ingestion.load import ingest
 from mqdist.jobs.calibration import cost_of
+from mqdist.jobs.disk import Outlook
 from mqdist.jobs.scope import Scope
 from mqdist.schema.catalog import Catalog, load_catalog
 from mqdist.schema.errors import InputError
@@ -52,10 +53,14 @@ def run(args: Namespace) -> int:
         ["what", "at most"],
         [
             ["each run", decimal(cost.run_bytes)],
+            ["each run beyond keep_full", decimal(cost.run_bytes - cost.cube_bytes)],
             ["prepared series", decimal(cost.series_bytes)],
             ["stored moments", decimal(moments) if moments else "none: each run sums every day"],
         ],
     ).print()
+    store, cache = Location.of(catalog.store, catalog.storage_options), cost.series_bytes + moments
+    if outlook := Outlook.of(store, scope, cost.run_bytes, cost.cube_bytes, cache):
+        print(outlook)
     return 0
 
 

@@ -23,6 +23,8 @@ def describe(job: Job) -> dict[str, Any]:
             changes = json.loads(moves.head(MOST_LISTED).to_json(orient="records"))
         except StoreError as error:  # the new run is published, and may be the remedy
             log.warning("Cannot compare with the previous run: %s", error)
+    if work.disk:
+        print(work.disk)
     return {
         "cells_fitted": int(np.isfinite(work.kernels["phi_sum"].values).sum()),
         "failed_assets": work.failed_assets,
@@ -34,4 +36,5 @@ def describe(job: Job) -> dict[str, Any]:
         "previous_run": work.previous and work.previous.name,
         "method_changed": work.method_changes,
         "largest_changes": changes,
+        "nights_until_full": work.disk and work.disk.nights,
     }

@@ -93,6 +93,8 @@ def publish(
     work.sums_reused += len(stored.used & stored.present)
     work.sums_computed += len(stored.used - stored.present)
     cache.keep_only(series.used | stored.used)
+    if (count := scope.catalog.run.keep_full) is not None:
+        Runs.open(runs.store).keep_full(scope.owner, count)
     if not backfill:
         forget_old_settings(runs.store, [*runs.all, run])
     return run

@@ -94,10 +94,9 @@ class Cost:
         per_batch = fit.passes * per_pass + rounding + fit.solves
         self.tasks = self.groups + batches * per_batch + placing
 
-        cell = CellBytes.of(layout, self.minutes).whole
-        self.run_bytes = (
-            cell * self.equations * (largest.shape[1] if model.layout == "joint" else 1)
-        )
+        cell = CellBytes.of(layout, self.minutes)
+        cells = self.equations * (1 if model.layout == "pairs" else largest.shape[1])
+        self.run_bytes, self.cube_bytes = cell.whole * cells, cell.cubes * cells
         series = 1 if self.settings.variance == "squared" else 2
         self.series_bytes = 4 * series * len(layout.assets) * self.days * self.minutes
         sums, fetches = moment_bytes(model, largest.shape[1]), fit.passes - fit.solves

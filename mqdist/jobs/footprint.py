@@ -14,6 +14,7 @@ from mqdist.execution.memory import memory_at_hand
 from mqdist.model.layout import Layout
 from mqdist.results.cubes import cube_variables
 from mqdist.schema.errors import InputError
+from mqdist.schema.variables import LAGS
 
 # What `endogeneity.stability` holds for each equation, from the peaks of 200 and 400 assets.
 EQUATION_BYTES = 1000
@@ -24,6 +25,7 @@ class CellBytes(NamedTuple):
 
     plain: int  # the variables without lags, which the driver gathers
     whole: int  # all variables
+    cubes: int  # those of lag x lag
 
     @classmethod
     def of(cls, layout: Layout, minutes: int) -> Self:
@@ -32,7 +34,8 @@ class CellBytes(NamedTuple):
             (v.dims, np.dtype(v.dtype).itemsize * prod(len(axes[dim]) for dim in v.dims))
             for v in cube_variables(layout).values()
         ]
-        return cls(sum(n for dims, n in sizes if not dims), sum(n for _, n in sizes))
+        plain, cubes = (sum(n for dims, n in sizes if dims == wanted) for wanted in ((), LAGS))
+        return cls(plain, sum(n for _, n in sizes), cubes)
 
 
 def held_bytes(layout: Layout, minutes: int, *, in_memory: bool = False) -> int:

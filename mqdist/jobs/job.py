@@ -287,9 +287,11 @@ class Job:
         scope = Scope.of(self.catalog, BarStore.open(self.store), until)
         runs = Runs.open(self.store).of(scope.owner)
         latest = runs.latest
-        if latest and latest.fingerprint == scope.fingerprint and not (full or latest.backfill):
+        fresh = latest is not None and latest.fingerprint == scope.fingerprint
+        if latest and fresh and not (full or latest.backfill or latest.thinned):
             return latest, False
         from mqdist.jobs.calibration import publish
+        from mqdist.jobs.disk import outlook_after
         from mqdist.jobs.outcome import review
 
         # Read before publishing, which may delete the previous run.
@@ -298,6 +300,7 @@ class Job:
             made_by = runs.attributes(previous) if previous else None
         run = publish(scope, self._pool(scope), self._confirm, self.work, self.progress, full=full)
         review(Runs.open(self.store), run, previous, made_by, self.work)
+        self.work.disk = outlook_after(scope, runs.folder(run), self.work.kernels)
         return run, True
 
     def backfill(self, dates: Iterable[date]) -> list[Run]:

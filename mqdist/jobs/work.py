@@ -19,6 +19,7 @@ class Work:
 
     # Of the run that was published.
     kernels: Any = None
+    disk: Any = None  # a `disk.Outlook`, unless the store is on a server
     previous: Run | None = None
     method_changes: list[str] = field(default_factory=list)
     left_out: dict[str, dict[str, int]] = field(default_factory=dict)

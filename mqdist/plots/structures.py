@@ -10,6 +10,7 @@ import xarray as xr
 from mqdist.model.kernels import rank_one
 from mqdist.plots.canvas import BLUE, GREY, Scale, note, set_scales
 from mqdist.plots.grids import cell_panels, choose, filled, grid_of, lags_of
+from mqdist.results.labels import require_cubes
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
@@ -56,6 +57,8 @@ def covariance_structures(
     """
     choose(structure, [*STRUCTURES, "C_self", "D_self", "V_self"], "structure")
     kernels = grid_of(kernels)
+    if structure.startswith("D"):
+        require_cubes(kernels)
     if structure not in kernels:
         raise InputError('These kernels have no covariance structures. Fit with method="paper".')
     stem = structure.removesuffix("_self")

@@ -13,7 +13,7 @@ import xarray as xr
 from mqdist.results import effects
 from mqdist.results.directions import directions
 from mqdist.results.dynamics import Dynamics
-from mqdist.results.labels import kinds_of
+from mqdist.results.labels import kinds_of, require_cubes
 from mqdist.results.leads import contrasts
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
@@ -366,6 +366,7 @@ class Queries(Dynamics):
         """
         from mqdist.model.zhawkes import fit_zhawkes
 
+        require_cubes(self._kernels)
         K = effects.as_grid(self._kernels)["K_self" if own else "K"]
         rows = [
             {"target": target, "source": source, **fit_zhawkes(cell)._asdict()}

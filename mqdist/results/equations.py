@@ -13,7 +13,7 @@ from mqdist.model.forecasts.equations import Equation, MemoryEquation, WindowEqu
 from mqdist.model.forecasts.forecaster import Target
 from mqdist.model.process import Process
 from mqdist.results.effects import as_grid
-from mqdist.results.labels import kinds_of
+from mqdist.results.labels import kinds_of, require_cubes
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.memory import own_means, scales_of
@@ -106,6 +106,7 @@ class Fitted:
         return (self.remembering if self.memory else self.window)(target, others)
 
     def window(self, target: str, others: Sequence[str]) -> WindowEquation:
+        require_cubes(self.kernels)
         terms: dict[Feature, Array] = {
             term: self._stacked(term.kernel, target, others)
             for term in self.kinds

@@ -15,7 +15,7 @@ from mqdist.schema.errors import InputError
 from mqdist.schema.session import BLOCK_DAYS, block_of
 from mqdist.schema.settings import Model
 from mqdist.schema.terms import TERMS, Term, kinds_among
-from mqdist.schema.variables import DIMS
+from mqdist.schema.variables import DIMS, DROPPED
 from mqdist.schema.version import STORE_FORMAT, VERSION
 
 
@@ -39,6 +39,16 @@ def checked(data: xr.Dataset, required: Sequence[str], function: str) -> xr.Data
         if data[dim].dtype.kind in "iufMm" and not data.get_index(dim).is_monotonic_increasing:
             data = data.sortby(dim)
     return data.transpose(*DIMS, ...)
+
+
+def require_cubes(kernels: xr.Dataset) -> None:
+    """Refuse a run that has lost its lag x lag cubes, opened alone or chosen from a history."""
+    if DROPPED in kernels.attrs or not np.all(kernels.coords.get("full", True)):
+        day = kernels.attrs.get("last_day") or str(kernels["as_of"].values)[:10]
+        raise InputError(
+            "This needs lag x lag cubes such as K, which keep_full in [run] has dropped from this "
+            f"run. Use a later run, or fit it again with `mqdist calibrate --until {day}`."
+        )
 
 
 def as_names(labels: Any) -> list[str]:

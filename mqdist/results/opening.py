@@ -10,6 +10,7 @@ import xarray as xr
 from mqdist.results.accessor import Kernels
 from mqdist.results.locating import runs_at
 from mqdist.results.saving import is_saved, open_zip
+from mqdist.schema.variables import DROPPED
 from mqdist.store.cubes import CheckedStore, zarr_store
 from mqdist.store.digest import digest
 from mqdist.store.runs import Run, Runs
@@ -64,7 +65,8 @@ def open_history(
 
     Of several runs for one date, the newest counts. What a run lacks is NaN there. The history
     reaches back across an upgrade, where a step may come from the method and not from the market:
-    the coordinate ``mqdist_version`` shows where.
+    the coordinate ``mqdist_version`` shows where. The coordinate ``full`` is False for runs whose
+    lag × lag cubes ``keep_full`` has dropped.
 
     Parameters
     ----------
@@ -112,6 +114,8 @@ def history_of(runs: Runs, run: Run) -> Kernels:
     )
     for name in ("run", "mqdist_version"):
         combined.coords[name] = "as_of", np.array([each.attrs[name] for each in opened], object)
+    combined.coords["full"] = "as_of", [DROPPED not in each.attrs for each in opened]
+    combined.attrs.pop(DROPPED, None)
     # Runs of different universes leave uneven chunks, which Zarr cannot write.
     lazy = {name: cube for name, cube in combined.data_vars.items() if cube.chunks}
     even = {n: c.chunk({d: max(s) for d, s in c.chunksizes.items()}) for n, c in lazy.items()}

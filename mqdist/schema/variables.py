@@ -13,6 +13,7 @@ from mqdist.schema.terms import Names, Term
 
 DIMS = ("asset", "day", "minute")  # of bars and series
 LAG, LAGS = ("lag",), ("lag1", "lag2")
+DROPPED = "dropped"  # the attribute that names the lag x lag cubes which an old run has lost
 
 
 @dataclass(frozen=True)

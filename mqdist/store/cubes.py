@@ -15,10 +15,11 @@ from zarr.core.buffer import Buffer, cpu
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from mqdist.schema.arrays import Array
-from mqdist.schema.errors import DamageError
+from mqdist.schema.errors import DamageError, StoreError
 from mqdist.store.digest import is_sealed, sealed
 from mqdist.store.location import Location
 from mqdist.store.remote import has_folders
+from mqdist.store.thinning import GROUP, dropped
 
 _LEVEL = -5  # of Zstd
 
@@ -167,7 +168,7 @@ class CheckedStore(WrapperStore):
         return self._checked(key, self._store.get_sync(key, **options))
 
     def _checked(self, key: str, content: Buffer | None) -> Buffer | None:
-        if key == "zarr.json":
+        if key == GROUP:
             try:
                 json.loads(content.to_bytes() if content else b"")
             except ValueError:
@@ -178,7 +179,9 @@ class CheckedStore(WrapperStore):
             raise self._damaged(key)
         return content
 
-    def _damaged(self, key: str) -> DamageError:
+    def _damaged(self, key: str) -> StoreError:
+        if key != GROUP and (name := key.partition("/")[0]) in dropped(self.folder):
+            return StoreError(f"keep_full in [run] has dropped {self.folder / name} meanwhile.")
         return DamageError(
             f"{self.folder / key} is missing or damaged. Delete that run's folder, and the other "
             "runs open again. If it is the latest, `mqdist calibrate --full` publishes a new one."

@@ -179,7 +179,7 @@ class Location:
         try:
             return json.loads(content)
         except ValueError:
-            raise StoreError(f"{self} is damaged. Restore it from a backup.") from None
+            raise StoreError(f"{self} is damaged. Restore it, or delete its folder.") from None
 
     def write_json(self, value: Any) -> None:
         self.write(json.dumps(value, indent=1).encode(), durable=True)

@@ -7,23 +7,23 @@ import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
-from mqdist.schema.errors import InputError, StoreError
+from mqdist.schema.errors import InputError, StoreBusyError, StoreError
 from mqdist.schema.section import suggest
 from mqdist.store.location import Location
 from mqdist.store.paths import is_another
 from mqdist.store.root import mark_store, require_store
+from mqdist.store.thinning import GROUP, thin
 
 log = logging.getLogger(__name__)
 
 INDEX, FOLDER = "runs.json", "runs"
 # Written last into a run's folder: it marks the run as complete, and can restore the index.
 RECORD = "run.json"
-_GROUP = "zarr.json"
 _NAME = re.compile(r"\d{8}T\d{6}\.\d{3}Z")
 
 
@@ -47,6 +47,7 @@ class Run:
     # Format 1 recorded neither.
     catalog: str = ""
     family: str = ""
+    thinned: bool = field(default=False, compare=False)  # whether its lag x lag cubes are gone
 
     @property
     def owner(self) -> Owner:
@@ -75,7 +76,7 @@ class Runs:
         there = set((store / FOLDER).names())
         runs = cls(store, listed)
         # Some web servers list nothing, so a folder that seems deleted is asked for its group.
-        kept = [run for run in listed if run.name in there or (runs.folder(run) / _GROUP).read()]
+        kept = [run for run in listed if run.name in there or (runs.folder(run) / GROUP).read()]
         if len(kept) == len(listed):
             return runs
         # A run that was published since the index was read may have displaced those that are gone.
@@ -122,7 +123,7 @@ class Runs:
         return replace(self, all=tuple(alike)).latest
 
     def attributes(self, run: Run) -> dict[str, Any] | None:
-        return ((self.folder(run) / _GROUP).read_json() or {}).get("attributes")
+        return ((self.folder(run) / GROUP).read_json() or {}).get("attributes")
 
     def folder(self, run: Run) -> Location:
         return self.store / FOLDER / run.name
@@ -156,6 +157,24 @@ class Runs:
             except StoreError as error:  # the run is published, and the next one tries again
                 log.warning("%s", error)
 
+    def keep_full(self, owner: Owner, count: int) -> None:
+        """Thin all but a catalog's latest runs. Back-filled ones count as older. Needs the lock."""
+        own = self.of(owner).all
+        backfilled = sorted((run for run in own if run.backfill), key=lambda run: run.as_of)
+        oldest_first = [*backfilled, *(run for run in own if not run.backfill)]
+        thinned = set()
+        for run in (run for run in oldest_first[:-count] if not run.thinned):
+            try:
+                thin(self.folder(run))
+                thinned.add(run)
+            except StoreBusyError:
+                raise
+            except StoreError as error:  # the next run tries again
+                log.warning("%s", error)
+        if thinned:
+            runs = (replace(run, thinned=True) if run in thinned else run for run in self.all)
+            (self.store / INDEX).write_json({"runs": list(map(asdict, runs))})
+
     def sweep(self) -> list[Run]:
         """Remove what killed runs left unfinished, and return the complete runs. Needs the lock."""
         unlisted = _records(self.store, but={run.name for run in self.all})
@@ -185,7 +204,7 @@ def _records(store: Location, but: Collection[str] = ()) -> dict[str, Run | None
         folder = store / FOLDER / name
         content = (folder / RECORD).read()
         # A driver that was cut off may deliver its record after the next one has swept its folder.
-        if content is None or _GROUP not in folder.names():
+        if content is None or GROUP not in folder.names():
             records[name] = None
             continue
         try:
