@@ -18,7 +18,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from mqdist.execution.cluster import connected
-from mqdist.ingestion.load import ingest
+from mqdist.ingestion.load.sources import ingest
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 from mqdist.store.location import Location

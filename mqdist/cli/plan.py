@@ -8,7 +8,7 @@ from rich.filesize import decimal
 
 from mqdist.cli.terminal import log
 from mqdist.estimation.methods import checked_size
-from mqdist.ingestion.load import ingest
+from mqdist.ingestion.load.sources import ingest
 from mqdist.jobs.calibration import cost_of
 from mqdist.jobs.disk import Outlook
 from mqdist.jobs.scope import Scope

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mqdist.ingestion.load import ingest, ingest_table
 from mqdist.ingestion.load.grid import ingest_grid
 from mqdist.ingestion.load.report import IngestReport
+from mqdist.ingestion.load.sources import ingest, ingest_table
 from mqdist.ingestion.load.update import Accept
 from mqdist.results.bars import lazy_bars
 from mqdist.schema.errors import InputError

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mqdist.ingestion.load import has_news
+from mqdist.ingestion.load.survey import unread_bytes
 from mqdist.jobs.bars import write_bars
 from mqdist.results.bars import open_bars, open_quality
 from mqdist.schema.errors import InputError, StoreBusyError, StoreError
@@ -190,7 +190,7 @@ def test_cheap_errors_need_no_ingest(tmp_path):
         project.has_news()
     path = project.save("ES", ES)
     with pytest.raises(InputError, match=r"ES\.csv.*no time zone"):
-        has_news(project.store, WINDOW, [Source(files=str(path))])
+        unread_bytes(project.store, WINDOW, [Source(files=str(path))])
 
 
 def test_large_file_in_parts_keeps_its_line_numbers(tmp_path, monkeypatch):

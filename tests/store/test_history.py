@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mqdist.ingestion.load import files, ingest
+from mqdist.ingestion.load import files
+from mqdist.ingestion.load.sources import ingest
 from mqdist.ingestion.load.undo import restore
 from mqdist.jobs.bars import write_bars
 from mqdist.results.bars import open_bars, open_quality

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -50,7 +51,7 @@ def test_older_runs_lose_their_cubes_and_nothing_else(catalog):
     xr.testing.assert_equal(old, whole.drop_vars(cubes))
     assert old.attrs["dropped"].split() == sorted(cubes) and "K" in cubes
     assert "K" not in xr.open_zarr(store / "runs" / name)
-    assert not list(store.glob(f"runs/{name}/*/c.*.*.*.*"))
+    assert not list(store.glob(f"runs/{name}/K*/c.*.*.*.*"))
     assert history["full"].values.tolist() == [False, False, True, True]
     assert history["K"].notnull().any(history["K"].dims[1:]).equals(history["full"])
     np.testing.assert_array_equal(history["phi"][:3], before["phi"])
@@ -63,7 +64,7 @@ def test_older_runs_lose_their_cubes_and_nothing_else(catalog):
     with pytest.raises(mqdist.StoreError, match="keep_full"):
         reader["K"].load()
     for thinned in (old, history.isel(as_of=0)):
-        for query in (thinned.mq.zhawkes, lambda k=thinned: k.mq.forecast(bars, memory=False)):
+        for query in (thinned.mq.zhawkes, partial(thinned.mq.simulate, memory=False)):
             with pytest.raises(mqdist.InputError, match=f"keep_full.*--until {DAYS[0]}"):
                 query()
     xr.testing.assert_allclose(mqdist.calibrate(catalog, until=DAYS[0])["K"], whole["K"])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mqdist.ingestion.load.rows import Pieces, Stamps
 from mqdist.schema.rows import BETWEEN, DAY, FINE, JUNK, MINUTE, REJECTED, run_starts
 from mqdist.schema.session import BLOCK_DAYS
-from mqdist.store.bars.ledger import Piece, Record, bits
+from mqdist.store.bars.ledger import Piece, Record, assets_of, bits
 
 _BLOCK_MINUTES = BLOCK_DAYS * DAY // MINUTE
 _UNUSABLE = JUNK | REJECTED
@@ -34,7 +34,7 @@ def remains(
     old = [piece for piece in before.pieces if (piece.name, piece.assets) not in again]
     # Where each asset begins in the new version. One that is absent is due from its first day.
     begins = np.full(len(stored.assets), min(piece.dates[0] for piece in new) * DAY)
-    begins[[asset for mask in {piece.assets for piece in new} for asset in bits(mask)]] = _NEVER
+    begins[bits(assets_of(new))] = _NEVER
     left, latest = Remains([], Counter()), set(before.current)
     for block in sorted({piece.block for piece in (*old, *new)}):
         rivals = [piece for piece in new if piece.block == block]
@@ -53,9 +53,8 @@ def remains(
             missed = current & stay & ~unusable & (rows.time >= begins[rows.asset])
             for asset, count in zip(*np.unique_counts(rows.asset[missed]), strict=True):
                 left.lacking[stored.assets[asset]] += int(count)
-        for piece in rivals:  # which may not have been read
-            assets = bits(piece.assets)
-            begins[assets] = begins[assets].clip(max=(block + 1) * BLOCK_DAYS * DAY)
+        begun = bits(assets_of(rivals))  # even if they were not read
+        begins[begun] = begins[begun].clip(max=(block + 1) * BLOCK_DAYS * DAY)
     return left
 
 

@@ -46,10 +46,6 @@ class Survey:
     news: dict[str, Match]
 
 
-def has_news(store: Location, session: Session, sources: Sequence[Source]) -> bool:
-    return unread_bytes(store, session, sources) is not None
-
-
 def unread_bytes(
     store: Location,
     session: Session,

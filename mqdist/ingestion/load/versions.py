@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -17,7 +17,7 @@ from mqdist.ingestion.notes import Note
 from mqdist.schema.progress import Progress
 from mqdist.schema.rows import NO_BAR, NO_LINE_END
 from mqdist.schema.source import Source
-from mqdist.store.bars.ledger import Bookmark, Piece, Record, bits
+from mqdist.store.bars.ledger import Bookmark, Piece, Record, assets_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -111,12 +111,9 @@ def _first_day(pieces: Iterable[Piece]) -> int | None:
     return min((piece.dates[0] for piece in pieces), default=None)
 
 
-def _loses(before: Record, pieces: Iterable[Piece]) -> bool:
+def _loses(before: Record, pieces: Sequence[Piece]) -> bool:
     """Whether a version read for another session lacks assets or days of the one before."""
-    assets, dates = 0, set()
-    for piece in pieces:
-        assets |= piece.assets
-        dates.update(piece.dates)
+    assets, dates = assets_of(pieces), {day for piece in pieces for day in piece.dates}
     return any(p.assets & ~assets or not dates.issuperset(p.dates) for p in before.pieces)
 
 
@@ -171,23 +168,10 @@ def _explain(
         why = f"the new version of {name} no longer has them"
     update.removals.expect(gone, why)
     update.removals.expect(added, f"rows of {name} make them implausible", last=True)
-    if not (edited and record.history):
-        return
-    if before.origin.reading != record.origin.reading:
+    alike = before.origin.reading == record.origin.reading
+    if edited and assets_of(record.earlier) & ~(assets_of(record.current) if alike else 0):
         text = (
-            "the bars of its earlier versions stay as they were read, before [[source]] changed. "
-            "If they were misread, take them out with `mqdist remove --file`."
+            "the bars of its earlier versions stay, though [[source]] changed. If they were "
+            "misread or are not wanted, take them out with `mqdist remove`."
         )
-    else:
-        assets = tuple(update.assets)
-        kept, read = (
-            {assets[code] for mask in {p.assets for p in pieces} for code in bits(mask)}
-            for pieces in (record.earlier, record.current)
-        )
-        if not (unread := sorted(kept - read)):
-            return
-        text = (
-            f"the bars of {listed(unread)} from its earlier versions stay. To take them out, use "
-            "`mqdist remove --asset`."
-        )
-    update.notes.add("files with earlier versions", [Note(text, name)])
+        update.notes.add("files with earlier versions", [Note(text, name)])

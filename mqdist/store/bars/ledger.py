@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Iterable
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +46,10 @@ class Piece(NamedTuple):
     def overlaps(self, other: "Piece") -> bool:
         same_block = self.block == other.block
         return bool(same_block and self.assets & other.assets and self.days & other.days)
+
+
+def assets_of(pieces: Iterable[Piece]) -> int:
+    return reduce(or_, (piece.assets for piece in pieces), 0)
 
 
 class Bookmark(NamedTuple):
