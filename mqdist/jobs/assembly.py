@@ -16,6 +16,7 @@ from mqdist.estimation.endogeneity import Feedback, stability
 from mqdist.estimation.methods import METHODS, axes_of, estimate, moment_bytes
 from mqdist.estimation.patches import Patch, patch_shape, patches_of
 from mqdist.estimation.pooling import Pools
+from mqdist.estimation.regression.spans import for_solving
 from mqdist.execution.reduce import Reduction, Series, Stored
 from mqdist.execution.sizing import within_memory
 from mqdist.execution.tasks import after, in_threads
@@ -91,7 +92,7 @@ class Assembly:
         assets, local = np.unique(equations, return_inverse=True)
         local, how = local.reshape(equations.shape), (self.stored, self.scheduler, self.pairwise)
         total = Reduction(self.series, assets.tolist(), local, self.spans, *how)
-        return estimate(local, total, self.layout.model)
+        return estimate(local, total, for_solving(self.layout.model, self.series.minutes))
 
 
 def _place(placing: Placing, patch: Patch, *estimates: Estimate) -> tuple[Placed, Kept]:

@@ -17,7 +17,7 @@ from mqdist.results.labels import attributes
 from mqdist.results.opening import open_run
 from mqdist.schema.errors import InputError
 from mqdist.schema.progress import Progress
-from mqdist.schema.session import block_of
+from mqdist.schema.session import fitted_block_of
 from mqdist.store.cache import Cache
 from mqdist.store.cubes import create_cubes
 from mqdist.store.lock import Confirm
@@ -25,15 +25,17 @@ from mqdist.store.runs import Run, Runs
 
 
 def planned_spans(scope: Scope) -> Storage:
-    blocks = np.unique(block_of(scope.days[scope.fitted])).tolist()
-    budget = 0 if scope.preparation.martingalise == "pair" else 1e9 * scope.catalog.run.moments_gb
+    session = scope.bars.session
+    blocks = np.unique(fitted_block_of(scope.days[scope.fitted], session.bars)).tolist()
+    reusable = scope.preparation.martingalise != "pair" and not session.daily
+    budget = 1e9 * scope.catalog.run.moments_gb * reusable
     return planned_storage(scope.layout, blocks, budget)
 
 
 def cost_of(scope: Scope) -> Cost:
     storage = planned_spans(scope)
     days, minutes = int(scope.fitted.sum()), scope.bars.session.bars
-    summed = int(scope.fitted[scope.preparation.window :].sum())
+    summed = int(scope.fitted[scope.preparation.warm_up :].sum())
     return Cost(scope.layout, scope.preparation, days, summed, minutes, storage).measured()
 
 

@@ -15,6 +15,7 @@ from mqdist.execution.reduce import SPAN_BLOCKS, spans_of
 from mqdist.jobs.assembly import Assembly
 from mqdist.jobs.footprint import check_memory
 from mqdist.model.layout import Layout
+from mqdist.preparation.daily import is_daily
 from mqdist.preparation.frames import series_of_frame
 from mqdist.preparation.given import given_series
 from mqdist.preparation.market import residuals_of, with_market
@@ -49,7 +50,8 @@ def fit(
     series : xarray.Dataset or pandas.DataFrame
         Returns `r` and optionally their observed `variance`, as (asset, day, minute). Without
         `variance` it is r². Or a DataFrame of returns, with a time index and a column for each
-        asset. NaN marks missing minutes. Seasonality is not removed here: see `prepare`.
+        asset. NaN marks missing minutes. Seasonality is not removed here: see `prepare`. With one
+        minute, or one row a day, the returns are daily, and lags count the days that have one.
     layout : {"pairs", "factor", "joint"}
         Which sources each target's equation has.
     method : {"weighted", "paper", "likelihood"}
@@ -88,7 +90,9 @@ def fit(
     series = _in_range(checked(series, names, "fit")[names], model)
     if (pairwise := series.attrs.get("martingalise") == "pair") and method != "paper":
         raise InputError('fit: these series have martingalise="pair". Pass method="paper".')
-    if model.lags >= series.sizes["minute"]:
+    if is_daily(series):
+        model = model.for_daily_bars()
+    elif model.lags >= series.sizes["minute"]:
         raise InputError(
             f"fit: lags={lags} does not fit days of {series.sizes['minute']} minutes. Lower lags."
         )

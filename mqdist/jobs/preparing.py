@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mqdist.model.layout import Layout
+from mqdist.preparation.daily import is_daily, with_previous
 from mqdist.preparation.lazy import prepared
 from mqdist.preparation.market import with_market
 from mqdist.preparation.pipeline import Pipeline
@@ -37,7 +38,8 @@ def prepare(
     ----------
     bars : xarray.Dataset
         `open` and `close`, and usually `high` and `low`, as (asset, day, minute). Dask-backed
-        bars give Dask-backed series, and nothing is computed.
+        bars give Dask-backed series, and nothing is computed. With one minute they are daily
+        bars, which need only `close`.
     method : str
         The method that will fit the series. It sets the defaults of `options`.
     factors : str or list of str, optional
@@ -74,22 +76,27 @@ def prepare(
     model = Model.parse({"method": method, **roles}, "prepare")
     if isinstance(bars, xr.Dataset) and "high" not in bars:
         options.setdefault("variance", "squared")
-    settings = Preparation.parse(options, "prepare").for_model(model)
+    settings = Preparation.parse(options, "prepare")
+    if daily := is_daily(bars):
+        settings, model = settings.for_daily_bars(), model.for_daily_bars()
+    settings = settings.for_model(model)
     if settings.martingalise == "pair" and method != "paper":
         raise InputError('prepare: martingalise="pair" needs method="paper". Use "own" instead.')
     if factors and settings.variance == "range":
         raise InputError('prepare: a residual has no high or low. Remove variance="range".')
-    fields = price_fields(settings)
-    bars = checked(bars, fields, "prepare")
-    if bars.sizes["day"] <= settings.window:
+    bars = checked(bars, ["close"] if daily else price_fields(settings), "prepare")
+    if daily:
+        bars = with_previous(bars, calendar_of(bars)[0], settings.max_gap)
+    if bars.sizes["day"] <= settings.warm_up:
         raise InputError(
             f"prepare: the bars have {bars.sizes['day']} days, and the first window = "
             f"{settings.window} only serve to normalise. Add days, or lower window."
         )
     layout, bar_minutes = Layout(names_of(bars), model), int(bars.attrs.get("bar_minutes", 1))
+    pipeline = Pipeline(settings, layout.parent_rows, bars.sizes["minute"], bar_minutes)
+    fields = pipeline.fields
     if layout.in_market:
         bars = with_market(bars, fields, names_of(bars), layout.in_market)
-    pipeline = Pipeline(settings, layout.parent_rows, bars.sizes["minute"], bar_minutes)
     prices = [bars[name].data for name in fields]
     both, days = prepared(prices, trading_of(bars), calendar_of(bars)[1], pipeline, layout)
     if not any(bars[name].chunks for name in fields):

@@ -32,7 +32,7 @@ class Scope:
     @classmethod
     def of(cls, catalog: Catalog, bars: BarStore, until: date | None = None) -> Self:
         """Reads nothing but the manifest of the bars."""
-        model, window = catalog.model, catalog.prepare.window
+        model, window = catalog.model, catalog.prepare.warm_up
         if bars.session != catalog.session:
             raise InputError(
                 f"The bars in {bars.location} were ingested with another [session]. Use `mqdist "
@@ -45,7 +45,14 @@ class Scope:
         present = present[[name in layout.index for name in bars.assets]]
         solid = without_strays(bars.days, present.max(axis=0, initial=0))
         traded = present[:, solid] > 0
-        if (longest := traded.sum(1).max(initial=0)) < (needed := window + model.min_days):
+        longest, needed = traded.sum(1).max(initial=0), window + model.min_days
+        if bars.session.daily and longest <= needed + model.lags:
+            raise InputError(
+                f"The history has {longest} days{f' until {until}' if until else ''}, and needs "
+                f"over {needed + model.lags}: lags = {model.lags}, then min_days = "
+                f"{model.min_days} to fit. Add bars, or lower them in [model]."
+            )
+        if longest < needed:
             raise InputError(
                 f"The history has {longest} days{f' until {until}' if until else ''}, and "
                 f"{needed} are needed: window = {window} to normalise, then "

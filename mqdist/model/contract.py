@@ -34,6 +34,12 @@ class Block:
     days: NDArray[np.int64]  # days since 1970, or positions where there are no dates
     # The same series in the block before, if the contribution asked for it and there is one.
     before: "Block | None" = None
+    spans: bool = False  # whether its days are spans of daily returns, as `regression.spans` makes
+
+    @property
+    def minutes(self) -> int:
+        """The bars of one trading day."""
+        return 1 if self.spans else self.r.shape[2]
 
     @property
     def observed_variance(self) -> NDArray[np.float32]:

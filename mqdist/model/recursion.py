@@ -5,6 +5,7 @@
 x and y are the pasts of signals, such as an asset's squared returns, less their long-run means.
 A past is a vector: the last `lags` values, latest first, or the exponential means at each scale.
 Lags that reach over the open or a gap are zero, so they count as the mean. Means stand still there.
+So do the lags of daily returns, which run on from day to day.
 """
 
 from collections.abc import Iterable
@@ -87,15 +88,15 @@ class Recursion:
         x = self._past(signal, source, mean, target if signal.paired else -1)
         return [((output, x, squared if feature.squared else SUM, 0, 0), weights)]
 
-    def run(self, series: Array, first: int = 0) -> Array:
+    def run(self, series: Array, first: int = 0, daily: bool = False) -> Array:
         """(equation, day, minute, output) from `first` on, of (equation, series, day, minute).
 
-        Means go on from the last call. A window starts empty each day.
+        Means go on from the last call. A window starts empty each day, unless it is `daily`.
         """
         count, _, days, minutes = series.shape
         out = np.empty((count, days, minutes - first, self.constant.shape[1]))
         state = self.weights, self.constant, self.means, self.state
-        _run(self.wiring, *state, np.ascontiguousarray(series, float), out)
+        _run(self.wiring, *state, np.ascontiguousarray(series, float), daily, out)
         return out
 
 
@@ -119,20 +120,26 @@ def add_effects(wiring: Wiring, weights: Array, pasts: Array, start: int, h: Arr
 
 
 @compiled
-def take_in(wiring: Wiring, means: Array, values: Array, pasts: Array, start: int) -> int:
+def take_in(
+    wiring: Wiring, means: Array, values: Array, pasts: Array, start: int, daily: bool
+) -> int:
     """Advance `pasts` by one minute's `values` (series), and say where they now begin."""
     factors, forms, rates, lags = wiring.factors, wiring.forms, wiring.rates, pasts.shape[1] // 2
-    if not len(rates):
+    if not (len(rates) or daily):
         start = (start or lags) - 1
     for n in range(len(factors)):
         x = signal_at(values[factors[n, 0]], forms[n, 0], forms[n, 1], forms[n, 2])
         x = x * (values[factors[n, 1]] if factors[n, 1] >= 0 else 1.0) - means[n]
         if not np.isfinite(x):
-            for a in range(0 if len(rates) else 2 * lags):
+            for a in range(0 if len(rates) or daily else 2 * lags):
                 pasts[n, a] = 0
         elif len(rates):
             for a in range(len(rates)):
                 pasts[n, a] = next_mean(pasts[n, a], 1 - rates[a], rates[a], x)
+        elif daily:  # each series has its own holidays, so these windows cannot share a start
+            for a in range(lags - 1, 0, -1):
+                pasts[n, a] = pasts[n, a - 1]
+            pasts[n, 0] = x
         else:
             pasts[n, start] = pasts[n, start + lags] = x
     return start
@@ -146,6 +153,7 @@ def _run(
     means: Array,
     state: Array,
     series: Array,
+    daily: bool,
     out: Array,
 ) -> None:
     first, values = series.shape[3] - out.shape[2], np.empty(series.shape[1])
@@ -153,7 +161,7 @@ def _run(
     for n in range(len(series)):
         own_weights, own_means, pasts, start = weights[n], means[n], state[n], 0
         for day in range(series.shape[2]):
-            if not len(wiring.rates):
+            if not (len(wiring.rates) or daily):
                 pasts[:] = 0
             for t in range(series.shape[3]):
                 if t >= first:
@@ -164,4 +172,4 @@ def _run(
                         out[n, day, t - first, output] = h[output]
                 for s in range(len(values)):
                     values[s] = series[n, s, day, t]
-                start = take_in(wiring, own_means, values, pasts, start)
+                start = take_in(wiring, own_means, values, pasts, start, daily)

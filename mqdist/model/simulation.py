@@ -80,7 +80,7 @@ def _feed_back(
 ) -> None:
     h, now, start = np.empty(len(r)), np.empty(len(r)), 0
     for earlier in before:
-        start = take_in(wiring, means, earlier, pasts, start)
+        start = take_in(wiring, means, earlier, pasts, start, False)
     for t in range(len(shocks)):
         for i in range(len(h)):
             h[i] = constant[i]
@@ -88,14 +88,18 @@ def _feed_back(
         for i in range(len(h)):
             variance[i, t] = max(h[i], floor[i])
             r[i, t] = now[i] = np.sqrt(variance[i, t]) * shocks[t, i]
-        start = take_in(wiring, means, now, pasts, start)
+        start = take_in(wiring, means, now, pasts, start, False)
 
 
 def bars_of(r: Array, variance: Array, rng: np.random.Generator) -> dict[str, Array]:
     """Prices with the log returns `r` (asset, day, minute). Every day opens at 100.
 
+    Daily bars, which have one minute, open at the previous close instead.
     The high and the low are each drawn from the extreme of a Brownian bridge across the bar.
     """
+    if r.shape[-1] == 1 < r.shape[-2]:
+        as_one_day = bars_of(r.swapaxes(-1, -2), variance.swapaxes(-1, -2), rng)
+        return {name: prices.swapaxes(-1, -2) for name, prices in as_one_day.items()}
     close = 100 * np.exp(np.cumsum(r, axis=-1))
     open_ = np.concatenate([np.full((*r.shape[:-1], 1), 100.0), close[..., :-1]], axis=-1)
     up, down = (np.sqrt(r**2 + 2 * variance * rng.standard_exponential(r.shape)) for _ in "hl")

@@ -19,7 +19,9 @@ def whole_windows(known: Array, lags: int) -> Array:
 
 
 def days_with_a_window(known: Array, lags: int) -> Array:
-    """(asset, day), from (asset, day, minute)."""
+    """(asset, day), from (asset, day, minute). The window of a daily return is of earlier days."""
+    if known.shape[2] == 1:
+        return known[..., 0] & (known[..., 0].cumsum(1) > lags)
     days = np.array(known.all(-1))
     days[~days] = whole_windows(known[~days], lags).any(-1)
     return days

@@ -1,5 +1,7 @@
 """A DataFrame of returns, laid out by day and minute."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,29 +10,51 @@ from mqdist.schema.errors import InputError
 from mqdist.schema.variables import DIMS
 
 MOST_BARS_A_DAY = 86_400
+LONGEST_STEP = np.timedelta64(4, "D")  # as the median between daily rows; weekly ones have 7
 PRICES = {"open", "high", "low", "close"}
 
 
 def series_of_frame(frame: pd.DataFrame) -> xr.Dataset:
-    """Days follow the index's own clock. A row that is absent is missing, so no lag crosses it."""
+    """Days follow the index's own clock. Within a day, an absent row is a missing minute."""
+    frame = _with_dates(frame)
     _check(frame)
     clock = frame.index.tz_localize(None)
     single = ~clock.duplicated(keep=False)  # the hour that a change of clocks repeats has no place
     clock, values = clock[single], frame.to_numpy(float, na_value=np.nan)[single]
     days, day = np.unique(clock.normalize(), return_inverse=True)
-    offsets = (clock - clock.normalize()).as_unit("ns").asi8
-    offsets = offsets - offsets.min()
-    if not (step := np.gcd.reduce(offsets)):
-        raise InputError("fit: the DataFrame has one row a day. Give intraday returns.")
-    minute = offsets // step
-    usual = pd.Series(np.diff(np.sort(clock.as_unit("ns").asi8))).mode().iloc[0]
-    if usual != step or minute.max() >= MOST_BARS_A_DAY:
-        raise InputError("fit: the DataFrame's times are not on one grid. Resample it to minutes.")
+    if len(days) < len(clock):
+        minute = _places_in_the_day(clock)
+    elif len(days) > 1 and np.median(np.diff(days)) > LONGEST_STEP:
+        raise InputError(
+            "fit: the DataFrame's rows are days apart. Give daily or intraday returns."
+        )
+    else:
+        minute = np.zeros(len(clock), np.int64)
     r = np.full((frame.shape[1], len(days), minute.max() + 1), np.nan)
     r[:, day, minute] = values.T
     assets = np.array(frame.columns, None if frame.columns.dtype.kind in "iu" else object)
     coordinates = {"asset": assets, "day": days, "minute": np.arange(r.shape[2])}
     return xr.Dataset({"r": (DIMS, r)}, coordinates)
+
+
+def _with_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    """Daily returns often come with an index of periods, dates or ISO text."""
+    if isinstance(frame.index, pd.PeriodIndex):
+        return frame.to_timestamp()
+    if frame.index.inferred_type in ("date", "string"):
+        with suppress(ValueError):
+            return frame.set_axis(pd.to_datetime(frame.index.astype(str), format="ISO8601"))
+    return frame
+
+
+def _places_in_the_day(clock: pd.DatetimeIndex) -> np.ndarray:
+    offsets = (clock - clock.normalize()).as_unit("ns").asi8
+    offsets = offsets - offsets.min()
+    minute = offsets // (step := np.gcd.reduce(offsets))
+    usual = pd.Series(np.diff(np.sort(clock.as_unit("ns").asi8))).mode().iloc[0]
+    if usual != step or minute.max() >= MOST_BARS_A_DAY:
+        raise InputError("fit: the DataFrame's times are not on one grid. Resample it to minutes.")
+    return np.asarray(minute)
 
 
 def _check(frame: pd.DataFrame) -> None:

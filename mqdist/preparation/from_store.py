@@ -18,7 +18,7 @@ from mqdist.preparation.stored_bars import Bars, StoredBars
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import StoreError
 from mqdist.schema.progress import Progress
-from mqdist.schema.session import block_of
+from mqdist.schema.session import fitted_block_of
 from mqdist.schema.settings import Preparation
 from mqdist.store.bars import BarStore
 from mqdist.store.cache import Cache
@@ -40,7 +40,8 @@ def prepare_store(
 ) -> "StoredSeries":
     """`days` are those that may be used, and `fitted` is a mask of them."""
     calendar, session = _calendar(bars, days, fitted), bars.session
-    stored = StoredBars(bars, layout.in_market, cache)
+    frozen = None if session.daily else frozen  # their one block is summed again anyway
+    stored = StoredBars(bars, layout.in_market, cache, settings.max_gap)
     market_keys = stored.average_market(calendar, client, progress)
 
     def handles(names: list[str], block: int) -> tuple[Bars, tuple[str, ...]]:
@@ -70,7 +71,7 @@ def prepare_store(
 def _calendar(bars: BarStore, days: Array, fitted: Array) -> dict[int, tuple[Array, Array, Array]]:
     """Each block's days, trading minutes and fitted days."""
     # Here and in `loader`, equal arrays are one object, which a task then carries only once.
-    numbers, calendar, distinct = block_of(days), {}, dict[str, Array]()
+    numbers, calendar, distinct = fitted_block_of(days, bars.session.bars), {}, dict[str, Array]()
     for number in np.unique(numbers).tolist():
         inside = numbers == number
         trading = bars.trading(days[inside])
@@ -151,7 +152,7 @@ def _load(
 
 def _why_unfit(tally: Array, fitted: int, settings: Preparation, min_days: int) -> str:
     traded, covered, usable = tally[[cached.TRADED, cached.COVERED, cached.USABLE]].astype(int)
-    needed = settings.window + min_days
+    needed = settings.warm_up + min_days
     if covered < min(needed, 0.8 * traded):
         return (
             f"too sparse: bars in {tally[cached.COVERAGE] / traded:.0%} of minutes; {covered} of "
@@ -159,6 +160,6 @@ def _why_unfit(tally: Array, fitted: int, settings: Preparation, min_days: int) 
         ) + f"; {tally[cached.FLAT]:,.0f} flat bars do not count" * bool(tally[cached.FLAT])
     if covered and not usable:
         return "constant: the price never moves, or only with its factors"
-    if usable < needed:
+    if usable < needed and settings.warm_up:
         return f"{too_few_days(usable, needed)} (window + min_days)"
     return too_few_days(fitted, min_days)

@@ -93,7 +93,7 @@ class Today:
 
     def average_market(self, row: int, members: Array, first: int, stop: int) -> None:
         """Write the market's bars of these minutes in its `row`, from those of its `members`."""
-        given = {field: self.prices[field][members, :, first:stop] for field in ("open", "close")}
+        given = {field: prices[members, :, first:stop] for field, prices in self.prices.items()}
         market = market_bars(bar_sums(given))
         for field, prices in self.prices.items():
             prices[row, :, first:stop] = market[field][0]

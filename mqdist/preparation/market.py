@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mqdist.model.layout import Layout
+from mqdist.preparation.steps.daily import PREVIOUS
 from mqdist.preparation.steps.factors import Exposure, regress
 from mqdist.preparation.steps.market import bar_sums, market_bars, market_return, member_sums
 from mqdist.schema.session import GROUP_ASSETS
@@ -26,7 +27,8 @@ def market_of(data: xr.Dataset, members: Sequence[int]) -> xr.Dataset:
         r = market_return(_total([member_sums(data["r"].data[rows]) for rows in groups]))
         cubes = {"r": r, "variance": r**2}
     else:
-        bars = ({name: data[name].data[rows] for name in ("open", "close")} for rows in groups)
+        fields = [name for name in (PREVIOUS, "open", "close") if name in data]
+        bars = ({name: data[name].data[rows] for name in fields} for rows in groups)
         cubes = market_bars(_total([bar_sums(prices) for prices in bars]))
     return xr.Dataset(
         {name: (DIMS, cubes[str(name)]) for name in data},

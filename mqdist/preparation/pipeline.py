@@ -14,6 +14,7 @@ import numpy as np
 
 from mqdist.model.outliers import tamed
 from mqdist.preparation.steps.constants import minute_sums
+from mqdist.preparation.steps.daily import PREVIOUS, daily_series
 from mqdist.preparation.steps.factors import cross_products, subtract_factors
 from mqdist.preparation.steps.returns import Raw, price_fields, raw_series
 from mqdist.preparation.steps.rolling import Rolling
@@ -31,6 +32,16 @@ class Seasonality(Protocol):
         All are (asset, day, minute), and a variance of None stands for r². The results are NaN
         until `window` usable days have passed. A day of NaN changes nothing.
         """
+
+
+class Unchanging:
+    """`seasonality = "none"`: only the whole-sample constants normalise."""
+
+    memory_days = 0
+
+    def expected(self, squares: Array, variance: Array | None) -> tuple[Array, Array | None]:
+        ones = np.ones_like(squares)
+        return ones, None if variance is None else ones
 
 
 class Normalised(NamedTuple):
@@ -53,10 +64,12 @@ class Pipeline:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return price_fields(self.settings)
+        return price_fields(self.settings) + (PREVIOUS,) * (self.minutes == 1)
 
     def returns(self, prices: Mapping[str, Array], trading: Array, *, live: bool = False) -> Raw:
         """Of the group, or of its factors."""
+        if self.minutes == 1:
+            return daily_series(prices, self.settings, live=live)
         return raw_series(prices, trading, self.settings, live=live)
 
     def products(self, raw: Raw, factors: Array) -> Array:
@@ -74,6 +87,8 @@ class Pipeline:
         if self.settings.seasonality == "smooth":
             days = min(self.least_days or self.settings.window, self.settings.window)
             return Smooth(len(self.parents), self.minutes, self.settings, self.bar_minutes, days)
+        if self.settings.seasonality == "none":
+            return Unchanging()
         return Rolling(len(self.parents), self.minutes, self.settings)
 
     def expected(self, state: Seasonality, raw: Raw) -> tuple[Array, Array | None]:
@@ -93,7 +108,7 @@ class Pipeline:
     def sums(self, block: Normalised) -> Array:
         """What a block adds to the sums of `Constants.fit`."""
         r, variance = block
-        if self.settings.seasonality == "smooth":
+        if self.settings.seasonality != "paper":
             r = tamed(r, signed=True)
             variance = None if variance is None else tamed(variance, signed=False)
         return minute_sums(r, variance)

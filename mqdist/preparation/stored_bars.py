@@ -1,4 +1,4 @@
-"""A store's bars as a model sees them, with the equal-weighted market among the assets."""
+"""A store's bars as a model sees them, with the market, and daily bars as one block."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,11 +9,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from mqdist.execution.submit import run_calls
+from mqdist.preparation.steps.daily import PREVIOUS, previous_closes
 from mqdist.preparation.steps.market import bar_sums, market_bars
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import StoreError
 from mqdist.schema.progress import Progress
-from mqdist.schema.session import GROUP_ASSETS, block_of
+from mqdist.schema.session import GROUP_ASSETS, block_of, fitted_block_of
 from mqdist.schema.settings import MARKET
 from mqdist.store.bars import BarStore
 from mqdist.store.cache import Cache
@@ -30,8 +31,9 @@ class Bars(Protocol):
 class StoredBars:
     """`members` are the assets that make up the market. There are none if the model has none."""
 
-    def __init__(self, store: BarStore, members: Sequence[str], cache: Cache) -> None:
-        self.store, self.members, self.cache = store, members, cache
+    def __init__(self, store: BarStore, members: Sequence[str], cache: Cache, max_gap: int) -> None:
+        self.store, self.members, self.cache, self.max_gap = store, members, cache, max_gap
+        self._stored_blocks = np.unique(block_of(store.days)).tolist()
         self._group = {name: n // GROUP_ASSETS for n, name in enumerate(store.assets)}
         self._market: dict[int, _Market] = {}
         self._market_digests: dict[int, str] = {}
@@ -42,32 +44,58 @@ class StoredBars:
 
     def digest(self, name: str, block: int) -> str:
         """A hash of the asset's bars in the block; empty if it has none."""
-        return (
-            self._market_digests[block] if self._derived(name) else self.store.digest(name, block)
-        )
+        if self._derived(name):
+            return self._market_digests[block]
+        if self.store.session.daily:
+            return _joined(self.store.digest(name, each) for each in self._stored_blocks)
+        return self.store.digest(name, block)
 
     def tile(self, names: Sequence[str], block: int) -> Bars:
-        if not any(map(self._derived, names)):
-            return self.store.tile(names, block)
-        return _Stacked(
-            [self._market[block] if self._derived(a) else self.tile([a], block) for a in names]
-        )
+        if any(map(self._derived, names)):
+            market = self._market[block]
+            return _Stacked([market if self._derived(a) else self.tile([a], block) for a in names])
+        if self.store.session.daily:
+            tiles = [self.store.tile(names, each) for each in self._stored_blocks]
+            return _History(tiles, self.store.days.astype(np.int64), self.max_gap)
+        return self.store.tile(names, block)
 
     def _derived(self, name: str) -> bool:
         return name == MARKET and bool(self.members)
 
     def average_market(self, blocks: Iterable[int], client: Any, progress: Progress) -> set[str]:
         """Put the market's sums in the cache, with one task for each block. Gives their keys."""
-        calls, numbers = [], block_of(self.store.days)
+        calls, session = [], self.store.session
+        numbers = fitted_block_of(self.store.days, session.bars)
+        fields = PREVIOUS if session.daily else "open", "close"
         for block in blocks if self.members else ():
-            # A member without bars is left out, so that a listing changes no earlier block.
-            digests = sorted(filter(None, (self.digest(name, block) for name in self.members)))
-            self._market_digests[block] = digest(digests) if digests else ""
+            content = _joined(sorted(self.digest(name, block) for name in self.members))
+            self._market_digests[block] = content
             days = self.store.days[numbers == block].astype(np.int64)
-            self._market[block] = market = _Market(self.cache, f"market-{digest(digests, days)}")
+            self._market[block] = market = _Market(self.cache, f"market-{digest(content, days)}")
             tiles = [self.tile(group, block) for group in self.groups(self.members)]
-            calls.append(partial(_Market.average, market, tiles))
+            calls.append(partial(_Market.average, market, tiles, fields))
         return set(run_calls(client, calls, "market", progress))
+
+
+def _joined(digests: Iterable[str]) -> str:
+    """Those without bars are left out, so that a listing changes no earlier block's market."""
+    kept = [text for text in digests if text]
+    return digest(kept) if kept else ""
+
+
+@dataclass(frozen=True)
+class _History:
+    """Daily bars over all `days` of the store, which have the previous close as a field."""
+
+    tiles: Sequence[Bars]
+    days: Array
+    max_gap: int
+
+    def read(self, fields: Sequence[str]) -> dict[str, Array]:
+        stored = [field for field in fields if field != PREVIOUS]
+        parts = [tile.read(stored) for tile in self.tiles]
+        prices = {field: np.concatenate([part[field] for part in parts], 1) for field in stored}
+        return prices | {PREVIOUS: previous_closes(prices["close"], self.days, self.max_gap)}
 
 
 @dataclass(frozen=True)
@@ -75,9 +103,9 @@ class _Market:
     cache: Cache
     key: str
 
-    def average(self, members: Sequence[Bars]) -> str:
+    def average(self, members: Sequence[Bars], fields: Sequence[str]) -> str:
         if self.cache.get(self.key) is None:
-            sums = sum(bar_sums(tile.read(("open", "close"))) for tile in members)
+            sums = sum(bar_sums(tile.read(fields)) for tile in members)
             self.cache.put(self.key, {"sums": np.asarray(sums)})
         return self.key
 

@@ -166,12 +166,12 @@ class Fitted:
             for n, source in enumerate(equation.members):
                 if all(source != other.members[0] for other in system):
                     system.append(self._of_source(source, equation, n))
-        whole = system[0]
+        whole, shared = system[0], (self.model.cap, self.parts, minutes == 1)
         if isinstance(whole, MemoryEquation):
             level = 1 + float(self._home("memory_cut", name, whole.members[1:]))
-            return Target(system, self.fallbacks(whole) * guard, level, self.model.cap, self.parts)
+            return Target(system, self.fallbacks(whole) * guard, level, *shared)
         pilot = MemoryEquation.pilot(name, whole.mean_square[0], scales_of(minutes))
-        return Target(system, [pilot] * guard, 1.0, self.model.cap, self.parts)
+        return Target(system, [pilot] * guard, 1.0, *shared)
 
     def _of_source(self, source: str, equation: Equation, member: int) -> Equation:
         """The source's equation in the same system. Without one, it stays at its mean."""

@@ -12,7 +12,7 @@ from mqdist.model.layout import Layout
 from mqdist.model.process import default_names
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
-from mqdist.schema.session import BLOCK_DAYS, block_of
+from mqdist.schema.session import BLOCK_DAYS, fitted_block_of
 from mqdist.schema.settings import Model
 from mqdist.schema.terms import TERMS, Term, kinds_among
 from mqdist.schema.variables import DIMS, DROPPED
@@ -63,10 +63,10 @@ def names_of(data: xr.Dataset) -> list[str]:
 
 def calendar_of(data: xr.Dataset) -> tuple[Array, Array]:
     """Each day's number and block. Days without dates are taken as consecutive business days."""
-    days = data["day"].values
+    days, minutes = data["day"].values, data.sizes["minute"]
     if days.dtype.kind == "M":
-        return days.astype("M8[D]").astype(np.int64), block_of(days)
-    return np.arange(len(days)), np.arange(len(days)) // (BLOCK_DAYS * 5 // 7)
+        return days.astype("M8[D]").astype(np.int64), fitted_block_of(days, minutes)
+    return np.arange(len(days)), np.arange(len(days)) // (BLOCK_DAYS * 5 // 7) * (minutes > 1)
 
 
 def coordinates(layout: Layout) -> dict[str, tuple[tuple[str], Array]]:

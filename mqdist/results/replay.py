@@ -7,17 +7,21 @@ from copy import copy
 from functools import cached_property, reduce
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mqdist.model.forecasts.universe import Inputs
+from mqdist.preparation.daily import with_previous
+from mqdist.preparation.frames import series_of_frame
 from mqdist.preparation.live import FrozenPipeline, Replayed
 from mqdist.preparation.pipeline import Pipeline, usable_days
+from mqdist.preparation.steps.daily import PREVIOUS
 from mqdist.preparation.steps.factors import subtract_factors
 from mqdist.preparation.steps.market import bar_sums, market_bars, market_return, member_sums
 from mqdist.preparation.steps.returns import price_fields
 from mqdist.results.constants import constants_of
 from mqdist.results.equations import Fitted
-from mqdist.results.labels import checked, names_of, trading_of
+from mqdist.results.labels import calendar_of, checked, names_of, trading_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import GROUP_ASSETS, Session
@@ -34,14 +38,21 @@ class Replay:
 
     def __init__(self, fitted: Fitted, data: xr.Dataset, function: str) -> None:
         self.fitted = fitted
+        data = series_of_frame(data) if isinstance(data, pd.DataFrame) else data
         given = data.data_vars if isinstance(data, xr.Dataset) else ["r"]
         self.from_bars = "profile" in fitted.kernels and "close" in given
         if self.from_bars:
             self.settings = fitted.preparation.model_copy(update={"include_today": False})
-            self.data = checked(data, price_fields(self.settings), function)
             session = json.loads(fitted.kernels.attrs["settings"])["session"]
             self.schedule, self.bar_minutes = Session(**session), session["bar_minutes"]
+            daily = self.schedule.daily
+            self.data = checked(data, ["close"] if daily else price_fields(self.settings), function)
             self._check_session(session)
+            if daily:  # they are small, and each return needs an earlier day
+                self.data = self.data.compute()
+                self.data = with_previous(
+                    self.data, calendar_of(self.data)[0], self.settings.max_gap
+                )
         elif "r" in given:
             self.data = checked(data, ["r"], function)
             self.bar_minutes = int(data.attrs.get("bar_minutes", 1))
@@ -56,12 +67,12 @@ class Replay:
         self.rows |= {MARKET: -1} if self.in_market else {}
         self.days, self.minutes = self.data.sizes["day"], self.data.sizes["minute"]
         always = np.ones((self.days, self.minutes), bool)
-        self.trading = trading_of(self.data) if self.from_bars else always
+        self.trading = trading_of(self.data) if self.from_bars and self.minutes > 1 else always
         self.session = np.asarray(self.trading.any(0))
 
     def _check_session(self, session: dict[str, int]) -> None:
         data, minutes = self.data, self.fitted.kernels.sizes["minute"]
-        for key in ("timezone", "start", "bar_minutes"):
+        for key in () if self.schedule.daily else ("timezone", "start", "bar_minutes"):
             wanted, found = str(session[key]), str(data.attrs.get(key, ""))
             if found and wanted.removeprefix(found) not in ("", ":00"):
                 raise InputError(
@@ -96,7 +107,9 @@ class Replay:
             group = members[first : first + GROUP_ASSETS]
             for days in self._stretches(len(group), self.days):
                 if self.from_bars:
-                    prices = self.read(group, days, [f for f in FIELDS if f in self.data])
+                    prices = self.read(
+                        group, days, [f for f in (*FIELDS, PREVIOUS) if f in self.data]
+                    )
                     sums[:, days] += bar_sums(prices)
                 else:
                     sums[:, days] += member_sums(self.read(group, days, ["r"])["r"])
@@ -177,6 +190,8 @@ class Replay:
 
         The cap bounds what a large return does, but not one that overflows.
         """
+        if self.schedule.daily:  # a day's crash is real, and its logarithm cannot overflow
+            return prices
         top, bottom = reduce(np.fmax, prices.values()), reduce(np.fmin, prices.values())
         if not (absurd := top / self.schedule.max_jump >= bottom).any():
             return prices

@@ -33,7 +33,11 @@ class Catalog(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.session.daily and self.model.lags >= (room := self.session.longest_stretch):
+        if self.session.daily:  # sections are frozen, and these two learn their defaults only here
+            self.__dict__.update(
+                prepare=self.prepare.for_daily_bars(), model=self.model.for_daily_bars()
+            )
+        elif self.model.lags >= (room := self.session.longest_stretch):
             raise ValueError(
                 f"lags = {self.model.lags} does not fit the trading window of {room} bars in a "
                 "row. Lower lags in [model], or widen start and end in [session]."

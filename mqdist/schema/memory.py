@@ -10,7 +10,7 @@ from mqdist.schema.terms import Mean, Term, means_of
 from mqdist.schema.variables import Variable, with_error
 
 FAST_SCALES = (1, 3, 10, 30, 100)
-SCALES, MONTH_DAYS = 8, 20
+SCALES, MONTH_DAYS, SLOW_DAYS = 8, 20, (200, 400, 750)
 # Feedback at this scale or below is called fast. The rest follows the level of volatility.
 FAST = 30
 
@@ -20,7 +20,12 @@ FALLBACKS = ("plain", "alone")
 
 @cache
 def scales_of(minutes: int) -> Array:
-    """The mean lag of each exponential mean, in bars. The last is a month of such sessions."""
+    """The mean lag of each exponential mean, in bars. The last is a month of such sessions.
+
+    For daily bars it is three years.
+    """
+    if minutes == 1:
+        return np.r_[FAST_SCALES, SLOW_DAYS]
     month = MONTH_DAYS * max(minutes, 60)
     slow = np.geomspace(FAST_SCALES[-1], month, SCALES - len(FAST_SCALES) + 1)[1:]
     return np.r_[FAST_SCALES, slow.round(-1)].astype(np.int64)

@@ -31,6 +31,15 @@ def block_of(days: NDArray[np.datetime64]) -> NDArray[np.int64]:
     return days.astype("datetime64[D]").astype(np.int64) // BLOCK_DAYS
 
 
+def fitted_block_of(days: NDArray[np.datetime64], minutes: int) -> NDArray[np.int64]:
+    """The blocks in which series are prepared and summed.
+
+    Daily series are one block. A century of them is as small as one block of minutes, and their
+    lags and means then never start in the middle.
+    """
+    return block_of(days) if minutes > 1 else np.zeros(len(days), np.int64)
+
+
 def _as_typed(given: Any) -> Any:
     if isinstance(given, int | float):
         raise ValueError(f'{given} is not a time of day. Write it as "09:30".')

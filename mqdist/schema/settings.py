@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, Field, field_serializer, model_validator
 
+from mqdist.schema.errors import InputError
 from mqdist.schema.section import Section, suggest
 from mqdist.schema.terms import COVARIANCE, TERMS, Term, kinds_among
 
 MAX_LAGS = 400
+DAILY_MIN_DAYS = 125  # half a year: more returns than a pair's equation has unknowns
 # As a factor: the equal-weighted mean return of the model's other assets.
 MARKET = "(market)"
 # What release 0.1.0 did, which had none of these keys. So did every release before a key came.
@@ -21,7 +23,7 @@ IN_FIRST_RELEASE = {"seasonality": "paper", "flat": "keep", "cap": "inf", "shape
 Martingalise = Literal["own", "pair", "none"]
 Flat = Literal["missing", "keep"]
 Variance = Literal["range", "squared"]
-Seasonality = Literal["smooth", "paper"]
+Seasonality = Literal["smooth", "paper", "none"]
 Shape = Literal["sharp", "blurred"]
 Solve = Literal["steps", "joint"]
 Distribution = Literal["student", "poisson"]
@@ -45,6 +47,24 @@ class Preparation(Section):
         if self.include_today and self.seasonality == "smooth":
             raise ValueError('seasonality = "smooth" uses earlier days only. Remove include_today.')
         return self
+
+    @property
+    def warm_up(self) -> int:
+        """How many of an asset's first usable days only serve to normalise."""
+        return 0 if self.seasonality == "none" else self.window
+
+    def for_daily_bars(self) -> Self:
+        """They have no pattern to remove. A `window` that is given divides by a rolling level."""
+        within_a_day = {
+            "min_coverage": self.min_coverage != Preparation().min_coverage,
+            'seasonality = "smooth"': self.seasonality == "smooth",
+            'shape = "sharp"': self.shape == "sharp",
+            'martingalise = "pair"': self.martingalise == "pair",
+        }
+        for key in (key for key, given in within_a_day.items() if given):
+            raise InputError(f"{key} applies within a day, and the bars are daily. Remove it.")
+        level = "paper" if "window" in self.model_fields_set else "none"
+        return self.model_copy(update={"seasonality": self.seasonality or level})
 
     def for_model(self, model: "Model") -> Self:
         paper = model.method == "paper"
@@ -121,6 +141,15 @@ class Model(Section):
     def kinds(self) -> tuple[Term, ...]:
         """The kinds of feedback that its runs have variables for."""
         return tuple(kinds_among(self.terms or ()).values())
+
+    def for_daily_bars(self) -> Self:
+        if self.method == "paper":
+            raise InputError(
+                'method = "paper" fits curves that suit minutes, and the bars are daily. '
+                'Use method = "weighted" or "likelihood".'
+            )
+        given = "min_days" in self.model_fields_set
+        return self if given else self.model_copy(update={"min_days": DAILY_MIN_DAYS})
 
     def chosen_days(self, days: NDArray[np.datetime64]) -> NDArray[np.bool_]:
         """Which of these sorted days are fitted. Those before them still serve to normalise."""

@@ -94,9 +94,9 @@ class Exponential:
 
     def fill(self, block: Block, asset: int, member: int, cap: float, slot: Bank) -> Array:
         """Gives the capped returns of the block before."""
-        (days, minutes), blocks = block.r.shape[1:], [b for b in (block.before, block) if b]
+        days, blocks = len(block.days), [b for b in (block.before, block) if b]
         r, variance = map(np.concatenate, zip(*(b.series(asset) for b in blocks), strict=True))
-        capped, rates = np.empty((PILOT + 1, *r.shape), np.float32), 1 / scales_of(minutes)
+        capped, rates = np.empty((PILOT + 1, *r.shape), np.float32), 1 / scales_of(block.minutes)
         pilot = rates[PILOT_SCALES], PILOT_FLOOR, cap, np.ones(len(PILOT_SCALES))
         cap_series(r.ravel(), variance.ravel(), *pilot, capped.reshape(len(capped), -1))
         _first_rows(r[-days:], capped, *slot)
@@ -106,7 +106,7 @@ class Exponential:
                 state = np.full(len(places), signal.mean(np.ones(1)), np.float32)
                 row = FILTERS + self._rows.index((signal, places[0]))
                 form = forms_of([signal], np.float32)[0]
-                _mean_rows(x, form, self._rates(signal, minutes), state, slot.rows, row)
+                _mean_rows(x, form, self._rates(signal, block.minutes), state, slot.rows, row)
         return capped[CAPPED_RETURN, :-days].ravel()
 
     def recipe(self, slots: Array, minutes: int, before: list[Array | None]) -> Recipe:

@@ -1,6 +1,6 @@
 """A block's contribution to the normal equations, and the sums unpacked."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,6 +10,7 @@ from mqdist.estimation.regression import gram
 from mqdist.estimation.regression.design import Bank, Features
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
 from mqdist.estimation.regression.simd import LANES, aligned
+from mqdist.estimation.regression.spans import SPAN_DAYS, in_spans
 from mqdist.model.contract import Block, Equations, Estimate
 from mqdist.schema.arrays import Array
 
@@ -68,10 +69,22 @@ class Contribution:
         return total
 
     def add_to(self, block: Block, total: Array, scored: Scored | None = None) -> None:
-        for n, (sums, scores) in enumerate(self.each(block)):
-            total[n] += sums
-            if scored:
-                scored(n, scores)
+        for numbers, part, its_block in self._parts(block):
+            for n, (sums, scores) in zip(numbers, part.each(its_block), strict=True):
+                total[n] += sums
+                if scored:
+                    scored(n, scores)
+
+    def _parts(self, block: Block) -> Iterator[tuple[Iterable[int], Self, Block]]:
+        """All equations on the block as it is, or for daily returns, some at a time on spans."""
+        if block.r.shape[2] > 1:
+            yield range(len(self.equations)), self, block
+            return
+        _, columns, returns = self.features[0].space(SPAN_DAYS)
+        for numbers, spans, rows in in_spans(block, self.equations, lags=returns - columns):
+            features = [self.features[n % len(self.features)] for n in numbers]
+            steps = None if self.steps is None else self.steps[numbers]
+            yield numbers, replace(self, equations=rows, features=features, steps=steps), spans
 
     def each(self, block: Block) -> Iterator[tuple[Array, Array]]:
         """Each equation's sums, and its scores as (kind, row, day). The next overwrites them."""
@@ -105,7 +118,9 @@ class Contribution:
         for n, assets in enumerate(self.equations.tolist()):
             features = self.features[n % len(self.features)]
             slots = [slot_of.get(a) or fill(m, a, m, features) for m, a in enumerate(assets)]
-            recipe = features.recipe(np.array(slots), minutes, [before[slot] for slot in slots])
+            recipe = features.recipe(
+                np.array(slots), block.minutes, [before[slot] for slot in slots]
+            )
             flat.fill(0)
             scores.fill(0)
             step = None if self.steps is None else self.steps[n]

@@ -12,6 +12,7 @@ import numpy as np
 
 from mqdist.estimation.regression import gram
 from mqdist.estimation.regression.moments import Contribution, Moments, sums_size
+from mqdist.estimation.regression.spans import clusters_of
 from mqdist.model.contract import Block, Estimate
 from mqdist.schema.arrays import Array
 
@@ -50,14 +51,16 @@ class Pooling:
 
     def add_to(self, block: Block, total: Array) -> None:
         sums, folded = self._split(total)
-        by_day = np.zeros((len(folded), *folded.shape[2:], len(block.days)))
+        days = clusters_of(block)
+        by_day = np.zeros((len(folded), *folded.shape[2:], len(days)))
 
         def add(equation: int, scores: Array) -> None:
             if np.isfinite(scores).all():  # a stock that overflows must not sink its pool
                 by_day[self._sets[1][equation]] += scores[:, : folded.shape[-1]]
 
         self.contribution.add_to(block, sums, add)
-        folded[:, block.days % DAY_GROUPS] += np.moveaxis(by_day, -1, 1)
+        for day, scores in zip(days % DAY_GROUPS, np.moveaxis(by_day, -1, 0), strict=True):
+            folded[:, day] += scores
 
     def unpack(self, sums: Array) -> Moments:
         return self.contribution.unpack(self._split(sums)[0])

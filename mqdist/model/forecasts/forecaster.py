@@ -25,6 +25,7 @@ class Target(NamedTuple):
     level: float  # adds back what the cap cut off in the fit
     cap: float
     parts: tuple[str, ...]  # "baseline", then the run's kinds of feedback
+    daily: bool = False
 
     @property
     def form(self) -> tuple[tuple[int, ...], ...]:
@@ -45,7 +46,7 @@ class Forecaster:
         ]
         self.level = np.array([target.level for target in targets])
         self.guard, self.presence = Guard(self.level), np.ones(len(targets))
-        self.members = len(equation.members)
+        self.members, self.daily = len(equation.members), first.daily
         means = np.array([long_run(target.system) for target in targets])
         self.floor = FLOOR * means[:, :1, 0]
         if isinstance(equation, MemoryEquation):
@@ -67,8 +68,11 @@ class Forecaster:
         (count, _, days, _), bins = r.shape, max(w.shape[1] for w in weights)
         if self.lags:
             window, skipped = r[..., max(first - self.lags, 0) :], min(first, self.lags)
-            by_bin = self.whole.run(window.repeat(2, 1), skipped)
-            informed = known_lags(window[:, : self.members], self.lags)[..., skipped:]
+            by_bin = self.whole.run(window.repeat(2, 1), skipped, self.daily)
+            if self.daily:
+                informed = known_lately(r[:, : self.members], self.presence)
+            else:
+                informed = known_lags(window[:, : self.members], self.lags)[..., skipped:]
             if self.fallbacks:
                 capped = self.capping.advance(r[:, :1, :, first:], variance[:, :1, :, first:])
         else:

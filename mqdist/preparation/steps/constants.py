@@ -84,7 +84,7 @@ class Constants(NamedTuple):
         variance = np.where(variance > 0, variance, 1)
         covariance = (lagged / profile / np.roll(profile, 1, 1)).sum(1) / n_pairs - mean**2
         slope = np.clip(covariance / variance, -MOST_AUTOCORRELATION, MOST_AUTOCORRELATION)
-        slope *= settings.martingalise == "own"
+        slope *= (settings.martingalise == "own") & (count.shape[1] > 1)
         scale = np.sqrt(variance * (1 - slope**2 * n_pairs / n))
         # The paper's squares are taken before martingalisation, so keep a predictable part.
         squared = np.isclose(observed, second, rtol=1e-6).all(1) & (not settings.include_today)

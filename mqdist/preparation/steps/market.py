@@ -11,6 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mqdist.preparation.steps.daily import PREVIOUS
 from mqdist.schema.arrays import Array
 
 # The return of one asset that trades alone is its own news.
@@ -24,9 +25,11 @@ def member_sums(r: Array) -> Array:
 
 
 def bar_sums(prices: Mapping[str, Array]) -> Array:
-    """The same from `open` and `close`."""
+    """The same from `close` and `open`, or for daily bars the previous close."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        return member_sums(np.log(prices["close"] / prices["open"]))
+        return member_sums(
+            np.log(prices["close"] / prices[PREVIOUS if PREVIOUS in prices else "open"])
+        )
 
 
 def market_return(sums: Array) -> Array:
@@ -37,4 +40,5 @@ def market_return(sums: Array) -> Array:
 def market_bars(sums: Array) -> dict[str, Array]:
     """Bars (1, ...) that open at 1. A mean of returns has no high or low."""
     close = np.exp(market_return(sums))
-    return {"open": 1 + 0 * close, "high": np.nan * close, "low": np.nan * close, "close": close}
+    start, absent = 1 + 0 * close, np.nan * close
+    return {PREVIOUS: start, "open": start, "high": absent, "low": absent, "close": close}
