@@ -15,6 +15,8 @@ SECTIONS = (
     "accuracy",
     "links",
     "forecasts",
+    "covariances",
+    "forecast_speed",
     "day_ends",
     "small_job",
     "ingest",

@@ -42,7 +42,7 @@ def covariance_scores(
     warn_unscored(replay, [name for name in names if name not in kept])
     if len(kept) < 2:
         raise InputError(f"Covariances need two assets with {LEAST_DAYS} usable days on each side.")
-    r, settled, garch = np.moveaxis(series, 0, -1)  # each is (day, minute, asset)
+    r, settled, garch = np.moveaxis(np.array(series), 0, -1)  # each is (day, minute, asset)
     outcome = np.where(later[:, None, None] & np.isfinite(garch), settled, np.nan)
 
     ours, found = np.empty(r.shape), np.zeros((2, *r.shape[:2]))
@@ -54,7 +54,7 @@ def covariance_scores(
             matrices, known = stretch.covariance(joint.rows, variance), np.isfinite(now)
             found[0, day, minutes] = gaussian_loss(matrices, now)
             found[1, day, minutes] = matrices.sum((1, 2), where=known[:, None] & known[..., None])
-    scored = np.isfinite(outcome).any(2)
+    scored = np.asarray(np.isfinite(outcome).any(2))
     models = {FULL_MODEL: found[:, scored]}
     rivals = {
         "constant correlation": (ours, False),
@@ -71,7 +71,7 @@ def _rival(z: Array, h: Array, outcome: Array, training: Array, moving: bool) ->
 
     The rival gets our own caps on its shocks, and our own estimate of the long-run matrix.
     """
-    scored = np.isfinite(outcome).any(2)
+    scored = np.asarray(np.isfinite(outcome).any(2))
     traded = np.isfinite(z).any(2) | scored
     fitted = z[traded & training[:, None]].clip(-LONG_RUN_CAP, LONG_RUN_CAP)
     model = DCC(LongRun.of(*LongRun.sums(fitted)).matrix, 0.0, 0.0)

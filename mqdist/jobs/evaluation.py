@@ -195,5 +195,5 @@ def _alone(stream: Stream, request: Request, training: Array) -> dict[str, Targe
     r, variance = own[:, :, training]
     prepared = xr.Dataset({"r": (DIMS, r), "variance": (DIMS, variance)}, {"asset": list(targets)})
     alone = Fitted(fit(prepared, pairs=(), **fitted.model.model_dump(include=REFITTED)))
-    options = {"minutes": replay.minutes, "guard": request.guard, "closed": False}
-    return {n: alone.target(n, None, **options) if n in alone.targets else None for n in targets}
+    target = partial(alone.target, partner=None, minutes=replay.minutes, guard=request.guard)
+    return {name: target(name, closed=False) if name in alone.targets else None for name in targets}

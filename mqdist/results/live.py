@@ -52,10 +52,10 @@ class Live:
         self.assets = names = chosen_assets(replay, assets)
         books, levels = None, [f"q{level:g}" for level in request.levels]
         if weights is not None:
-            weights, request = checked_weights(weights, replay), with_next_bar(request)
-            names = universe_of(replay, request, list(weights.columns))
-            books = books_of(weights, names, request)
-            self._book_labels = weights.index, pd.Index(["variance", *levels])
+            held, request = checked_weights(weights, replay), with_next_bar(request)
+            names = universe_of(replay, request, list(held.columns))
+            books = books_of(held, names, request)
+            self._book_labels = held.index, pd.Index(["variance", *levels])
             names = list(dict.fromkeys([*names, *self.assets]))
         stream = Stream(replay, names, request, also=replay.in_market)
         self._rows = pd.Index(names).get_indexer(pd.Index(self.assets))

@@ -40,7 +40,9 @@ def open_zip(path: str | os.PathLike[str]) -> xr.Dataset:
     """In memory, so that no file stays open."""
     try:
         with ZipFile(os.path.expanduser(path)) as archive:
-            files = {name: cpu.Buffer.from_bytes(archive.read(name)) for name in archive.namelist()}
+            files: dict[str, Buffer] = {
+                name: cpu.Buffer.from_bytes(archive.read(name)) for name in archive.namelist()
+            }
         kernels = xr.open_zarr(MemoryStore(files), chunks=None, consolidated=True)
     except (OSError, ValueError, KeyError, BadZipFile) as error:
         raise InputError(

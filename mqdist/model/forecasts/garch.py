@@ -89,12 +89,12 @@ class DCC(NamedTuple):
     b: float
 
     @classmethod
-    def fit(cls, z: Array, target: Array) -> Self:
+    def fit(cls, z: Array, target: Array) -> "DCC":
         """By maximum likelihood. With many assets it is summed over evenly spaced bars."""
         stride = max(1, z.shape[1] // 3, len(z) // 50_000)
         sampled = np.arange(len(z)) % stride == stride - 1
 
-        def of(x: Array) -> Self:
+        def of(x: Array) -> DCC:
             persistence, share = special.expit(x)
             return cls(target, persistence * share, persistence * (1 - share))
 

@@ -53,7 +53,7 @@ class Stretch(NamedTuple):
         cells, z, loading = np.ix_(rows, rows), self.z[:, rows], self.long_run.loading[rows]
         spread = self.spread[:, rows]
         total = (self.taps[:, None] * z.T) @ z
-        total += np.tensordot(self.kept, self.opening[:, *cells], 1)
+        total += np.tensordot(self.kept, self.opening[:, rows[:, None], rows], 1)
         total += self.market[:, None, None] * np.outer(loading, loading)
         total += spread[:, :, None] * spread[:, None] * self.long_run.rest[cells]
         return total
