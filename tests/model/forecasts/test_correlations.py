@@ -34,18 +34,22 @@ def forecasts(z, model=None):
 
 def twin(model, z, weights):
     """One day's correlation matrices, a bar at a time, from the equation as it is written."""
-    (full, market, rest), b, S = Shares.of(weights), model.long_run.loading, model.long_run.rest
-    products, squares, found = model.products.copy(), model.squares.copy(), []
+    (full, market, sector, rest), (_, _, B, S) = Shares.of(weights), model.long_run
+    means, found = [model.products.copy(), model.factors.copy(), model.squares.copy()], []
+    products, factors, squares = means
     for x, g in zip(z.clip(-CAP, CAP), model.clock, strict=True):
-        m = market @ [*squares[:, 0], 1, max(g - 1, 0)]
-        D = np.diag(np.sqrt(rest[:-2] @ squares[:, 1:] + rest[-2] + rest[-1] * max(1 / g - 1, 0)))
-        Q = sum(a * C for a, C in zip(full, products, strict=True)) + m * np.outer(b, b) + D @ S @ D
+        above, below, F = max(g - 1, 0), max(1 / g - 1, 0), np.zeros(factors.shape[1:])
+        F[0, 0] = market @ [*factors[:, 0, 0], 1, above]
+        F[1:, 1:] = np.tensordot(sector[:-2], factors[:, 1:, 1:], 1)
+        F[1:, 1:] += (sector[-2] + sector[-1] * below) * np.eye(len(F) - 1)
+        D = np.diag(np.sqrt(rest[:-2] @ squares + rest[-2] + rest[-1] * below))
+        Q = np.tensordot(full, products, 1) + B @ F @ B.T + D @ S @ D
         found.append(Q / np.sqrt(np.outer(Q.diagonal(), Q.diagonal())))
-        f = b @ x / (b @ b)
-        new = np.minimum([f**2, *(x - f * b) ** 2 / S.diagonal()], CAP**2)
-        for n, scale in enumerate(SCALES if np.isfinite(x).all() else ()):
-            products[n] += (np.outer(x, x) - products[n]) / scale
-            squares[n] += (new - squares[n]) / scale
+        if np.isfinite(x).all():
+            f = np.linalg.lstsq(B, x)[0]
+            e, f = np.minimum((x - B @ f) ** 2 / S.diagonal(), CAP**2), f.clip(-CAP, CAP)
+            for mean, new in zip(means, [np.outer(x, x), np.outer(f, f), e], strict=True):
+                mean += ((new - mean).T / SCALES).T
     return np.array(found)
 
 
@@ -53,9 +57,10 @@ def twin(model, z, weights):
 def trained():
     """A model that has seen some days, and the next day."""
     market = np.tile(np.linspace(0.1, 0.5, 130), (9, 1))
-    z = shocks(sectors(5, market, 0.3), np.random.default_rng(0), dof=4)
+    z = shocks(sectors(5, market, 0.45), np.random.default_rng(0), dof=4)
     z[:, 60:70] = np.nan
     forecasts(z[:-1], model := Correlations(5, np.ones(130, int)))
+    assert model.long_run.loadings.shape == (5, 2)
     return model, z[-1]
 
 

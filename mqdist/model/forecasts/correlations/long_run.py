@@ -11,17 +11,18 @@ PRIOR_BARS = 10
 # The factor model has the weight of this many bars for each asset. The noise in a matrix of n
 # assets over T bars grows as n/T.
 FACTOR_BARS = 5
+MOST_FACTORS = 12  # the market, and about as many sectors as the usual classifications have
 LEAST_EIGENVALUE = 1e-4  # so two copies of one asset have a correlation of 0.9999
 # The frequencies of stand-in shocks are multiples of this, which spreads them evenly.
 GOLDEN = (5**0.5 - 1) / 2
 
 
 class LongRun(NamedTuple):
-    """R̄ = b bᵀ + rest, where b is its first principal component: the market."""
+    """R̄ = B Bᵀ + rest, where B holds its leading principal components, the market's first."""
 
     matrix: Array  # (asset, asset)
     precision: Array  # its inverse
-    loading: Array  # b, as (asset,)
+    loadings: Array  # B, as (asset, factor)
     rest: Array
 
     @staticmethod
@@ -56,9 +57,18 @@ class LongRun(NamedTuple):
         # Pairs from different bars can contradict each other. A negative eigenvalue measures that
         # error, and none that is smaller in size can be trusted.
         values = values.clip(max(-2 * values[0], LEAST_EIGENVALUE))
-        matrix, loading = vectors * values @ vectors.T, vectors[:, -1] * np.sqrt(values[-1])
-        rest = matrix - np.outer(loading, loading)
-        return cls(matrix, vectors / values @ vectors.T, loading, rest)
+        # A factor that moves must also explain more than one asset does.
+        factors = np.clip((values > max(noise, 1)).sum(), 1, MOST_FACTORS)
+        matrix, loadings = (
+            vectors * values @ vectors.T,
+            (vectors * values**0.5)[:, : -factors - 1 : -1],
+        )
+        return cls(matrix, vectors / values @ vectors.T, loadings, matrix - loadings @ loadings.T)
+
+    @property
+    def projection(self) -> Array:
+        """(asset, factor): it gives the factors' shocks f, which have unit variance."""
+        return self.loadings / (self.loadings**2).sum(0)
 
     def completed(self, z: Array, steps: Array) -> Array:
         """`z` (bar, asset), with stand-ins for the missing shocks. `steps` (bar,) number the bars.

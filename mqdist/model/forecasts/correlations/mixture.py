@@ -1,14 +1,17 @@
 """The correlation matrix of the next bars, as a mixture of matrices from earlier ones.
 
-Write the long-run matrix as R̄ = b bᵀ + S, and a bar's shocks as z = b f + e, with f the market's.
-⟨x⟩_s is the exponential mean of x over about s earlier bars. Then
+Write the long-run matrix as R̄ = B Bᵀ + S, and a bar's shocks as z = B f + e. The first factor f₁ is
+the market, and the others f₊ are sectors. ⟨x⟩_s is the exponential mean of x over about s earlier
+bars. Then
 
-    Q = Σ_s a_s ⟨z zᵀ⟩_s  +  m b bᵀ  +  D S D
-    m = Σ_s μ_s ⟨f²⟩_s + μ̄ + μ_c (g − 1)₊
-    D_ii² = Σ_s δ_s ⟨e_i² / S_ii⟩_s + δ̄ + δ_c (1/g − 1)₊
+    Q = Σ_s a_s ⟨z zᵀ⟩_s  +  B F Bᵀ  +  D S D
+
+    F₁₁   = Σ_s μ_s ⟨f₁²⟩_s       + μ̄ + μ_c max(g − 1, 0)
+    F₊₊   = Σ_s κ_s ⟨f₊ f₊ᵀ⟩_s    + κ̄ + κ_c max(1/g − 1, 0)
+    D_ii² = Σ_s δ_s ⟨e_i²/S_ii⟩_s + δ̄ + δ_c max(1/g − 1, 0)
 
 and R is Q scaled to a unit diagonal. The first term moves every pair, and suits a few assets. With
-many it is mostly noise, and the other two take over: correlations rise with the market's variance,
+many it is mostly noise, and the other two take over: correlations rise with a factor's variance,
 and an asset's fall when it has news of its own. g is the market's usual variance at this time of
 day, relative to the rest's. No weight is negative, so R is positive definite.
 
@@ -45,16 +48,16 @@ class Stretch(NamedTuple):
     z: Array  # (bar, asset)
     kept: Array  # (minute, scale): the weight of `opening` in Q
     taps: Array  # (minute, bar): that of each bar's z zᵀ
-    market: Array  # (minute,): m
+    factors: Array  # (minute, factor, factor): F
     spread: Array  # (minute, asset): the diagonal of D
 
     def mixture(self, rows: Array) -> Array:
         """Q of some assets, as (minute, asset, asset)."""
-        cells, z, loading = np.ix_(rows, rows), self.z[:, rows], self.long_run.loading[rows]
+        cells, z, loadings = np.ix_(rows, rows), self.z[:, rows], self.long_run.loadings[rows]
         spread = self.spread[:, rows]
         total = (self.taps[:, None] * z.T) @ z
         total += np.tensordot(self.kept, self.opening[:, rows[:, None], rows], 1)
-        total += self.market[:, None, None] * np.outer(loading, loading)
+        total += loadings @ self.factors @ loadings.T
         total += spread[:, :, None] * spread[:, None] * self.long_run.rest[cells]
         return total
 
@@ -63,7 +66,7 @@ class Stretch(NamedTuple):
         return (
             self.taps @ self.z**2
             + self.kept @ np.einsum("sii->si", self.opening)
-            + self.market[:, None] * self.long_run.loading**2
+            + np.einsum("taf,af->ta", self.long_run.loadings @ self.factors, self.long_run.loadings)
             + self.spread**2 * self.long_run.rest.diagonal()
         )
 
@@ -82,14 +85,33 @@ class Stretch(NamedTuple):
             (held,) = book.nonzero()
             u = book[held] * scale[:, held]
             cells = np.ix_(held, held) if len(held) < len(book) else np.s_[:, :]
-            spread = u * self.spread[:, held]
+            spread, exposure = u * self.spread[:, held], u @ self.long_run.loadings[held]
             found.append(
                 (self.taps * (u @ self.z[:, held].T) ** 2).sum(1)
                 + (self.kept.T * (u @ self.opening[:, *cells] * u).sum(2)).sum(0)
-                + self.market * (u @ self.long_run.loading[held]) ** 2
+                + np.einsum("tf,tfg,tg->t", exposure, self.factors, exposure)
                 + (spread @ self.long_run.rest[cells] * spread).sum(1)
             )
         return np.array(found)
+
+
+class Levels(NamedTuple):
+    """What μ, κ and δ multiply. The first axes are (scale + 2, minute), in the order of `Shares`."""
+
+    market: Array  # (..., factor, factor), zero but for F₁₁
+    sectors: Array  # the same, zero but for F₊₊
+    rest: Array  # (..., asset)
+
+    @classmethod
+    def of(cls, factors: Array, rest: Array, clock: Array) -> "Levels":
+        """From ⟨f fᵀ⟩ and ⟨e² / S⟩ as (scale, minute, ...), and g as (minute,)."""
+        above, below = (np.array([np.ones(len(g)), (g - 1).clip(0)]) for g in (clock, 1 / clock))
+        sector = np.arange(factors.shape[-1]) > 0
+        market, sectors = (
+            np.concatenate([factors * np.outer(kind, kind), x[..., None, None] * np.diag(kind)])
+            for kind, x in [(~sector, above), (sector, below)]
+        )
+        return cls(market, sectors, np.concatenate([rest, below[..., None] + 0 * rest[:1]]))
 
 
 class Correlations:
@@ -104,9 +126,10 @@ class Correlations:
         self.sums = np.zeros((3, assets, assets))
         self.long_run, self.evidence = LongRun.of(*self.sums), Evidence(assets)
         self.products = np.array([self.long_run.matrix] * len(SCALES))  # ⟨z zᵀ⟩
-        self.squares = np.ones((len(SCALES), 1 + assets))  # ⟨f²⟩, then each ⟨e² / S⟩
+        self.factors = np.ones((len(SCALES), 1, 1))  # ⟨f fᵀ⟩
+        self.squares = np.ones((len(SCALES), assets))  # ⟨e² / S⟩
         self.clock_part = _clock_parts(minutes)
-        self.clock_sums = np.zeros((2, self.clock_part[-1] + 1))  # of f², and of the mean e² / S
+        self.clock_sums = np.zeros((2, self.clock_part[-1] + 1))  # of f₁², and of the mean e² / S
         self.bars, self.renewed_at, self.pending = 0, 0, list[Array]()
         self._take_up(Shares.prior(assets))
 
@@ -124,40 +147,39 @@ class Correlations:
         long_run, traded = self.long_run, np.isfinite(given).any(1)
         capped, steps = given[traded].clip(-CAP, CAP), self.bars + np.arange(traded.sum())
         z = long_run.completed(capped, steps)
-        f = z @ long_run.loading / (long_run.loading @ long_run.loading)
-        residuals = (z - np.outer(f, long_run.loading)) ** 2 / long_run.rest.diagonal().clip(1e-9)
-        squares = np.c_[f**2, residuals].clip(None, CAP**2)
+        f = z @ long_run.projection
+        squares = (z - f @ long_run.loadings.T) ** 2 / long_run.rest.diagonal().clip(1e-9)
+        squares, f = squares.clip(None, CAP**2), f.clip(-CAP, CAP)
         kept, taps = (x[:, : len(z) + 1] for x in _decays())
         taps = taps[..., : len(z)]
-        means = kept[..., None] * self.squares[:, None] + taps @ squares  # (scale, bar, 1 + asset)
+        # The means after each number of bars, as (scale, bars, ...).
+        rest = kept[..., None] * self.squares[:, None] + taps @ squares
+        factors = kept[..., None, None] * self.factors[:, None]
+        factors += np.tensordot(taps, f[:, :, None] * f[:, None], 1)
 
-        def stretch(shares: Shares, at: Array, clock: Array) -> Stretch:
+        def stretch(shares: Shares, at: Array, clock: Array) -> tuple[Stretch, Levels]:
             """After `at` (minute,) bars, with weights for each of these minutes."""
-            levels = _levels(means[:, at], clock)
-            return Stretch(
-                long_run,
-                self.products,
-                z,
-                shares.full * kept[:, at].T,
-                np.einsum("ts,stb->tb", shares.full, taps[:, at]),
-                np.einsum("tk,kt->t", shares.market, levels[..., 0]),
-                np.sqrt(np.einsum("tk,kta->ta", shares.rest, levels[..., 1:])),
-            )
+            levels = Levels.of(factors[:, at], rest[:, at], clock)
+            block = np.einsum("tk,ktfg->tfg", shares.market, levels.market)
+            block += np.einsum("tk,ktfg->tfg", shares.sectors, levels.sectors)
+            spread = np.sqrt(np.einsum("tk,kta->ta", shares.rest, levels.rest))
+            full = shares.full * kept[:, at].T, np.einsum("ts,stb->tb", shares.full, taps[:, at])
+            return Stretch(long_run, self.products, z, *full, block, spread), levels
 
         ahead = Shares(*(x[minutes] for x in self.shares_ahead))
-        found = stretch(ahead, traded.cumsum() - traded, self.clock_ahead[minutes])
+        found, _ = stretch(ahead, traded.cumsum() - traded, self.clock_ahead[minutes])
         if not len(z):
             return found, given
         # The likelihood costs n³ for n assets, and tells more with more, so bars are sampled.
         (at,) = (steps * GOLDEN % 1 < 1 / max(3, z.shape[1] ** 1.5 / 25)).nonzero()
         if len(at):
-            clock = self.clock[minutes[traded][at]]
-            now = stretch(Shares(*(np.tile(x, (len(at), 1)) for x in self.shares)), at, clock)
-            slopes = _slopes(now, kept[:, at], taps[:, at], _levels(means[:, at], clock))
+            shares = Shares(*(np.tile(x, (len(at), 1)) for x in self.shares))
+            now, levels = stretch(shares, at, self.clock[minutes[traded][at]])
+            slopes = _slopes(now, kept[:, at], taps[:, at], levels)
             self.evidence.add(self.shares, now.mixture(np.arange(z.shape[1])), slopes, capped[at])
         self.products = kept[:, -1, None, None] * self.products + (taps[:, -1, None] * z.T) @ z
-        self.squares, self.bars = means[:, -1], self.bars + len(z)
-        for sums, x in zip(self.clock_sums, (squares[:, 0], squares[:, 1:].mean(1)), strict=True):
+        self.factors, self.squares, self.bars = factors[:, -1], rest[:, -1], self.bars + len(z)
+        for sums, x in zip(self.clock_sums, (f[:, 0] ** 2, squares.mean(1)), strict=True):
             sums += np.bincount(self.clock_part[minutes[traded]], x, len(sums))
         self.pending.append(given[traded])
         filled = given.copy()
@@ -166,7 +188,7 @@ class Correlations:
 
     def end_day(self) -> None:
         """Renew R̄, g and the weights, once there are enough new bars to be worth the work."""
-        new, assets = self.bars - self.renewed_at, len(self.long_run.loading)
+        new, assets = self.bars - self.renewed_at, len(self.long_run.matrix)
         if new <= min(max(20, assets / 2), self.renewed_at / 4):
             return
         z = np.concatenate(self.pending).clip(-LONG_RUN_CAP, LONG_RUN_CAP)
@@ -178,6 +200,7 @@ class Correlations:
         # The means began at R̄. What is left of that start follows its better estimate.
         unfilled = (1 - 1 / SCALES[:, None, None]) ** self.bars
         self.products = self.products + unfilled * (self.long_run.matrix - before.matrix)
+        self.factors = self.long_run.projection.T @ self.products @ self.long_run.projection
         self.renewed_at, self.pending = self.bars, []
         self._take_up(self.evidence.best())
 
@@ -205,17 +228,10 @@ def _clock_parts(minutes: int) -> Array:
     return np.log2(1 + minute.clip(None, widest)).astype(np.int64) + minute // widest
 
 
-def _levels(means: Array, clock: Array) -> Array:
-    """What μ and δ multiply, as (scale + 2, minute, 1 + asset). The market comes first."""
-    levels = np.concatenate([means, np.ones((2, *means.shape[1:]))])
-    levels[-1] = (1 / clock[:, None] - 1).clip(0)
-    levels[-1, :, 0] = (clock - 1).clip(0)
-    return levels
-
-
-def _slopes(now: Stretch, kept: Array, taps: Array, levels: Array) -> Array:
+def _slopes(now: Stretch, kept: Array, taps: Array, levels: Levels) -> Array:
     """∂Q/∂weight as (minute, weight, asset, asset), in the order of `Shares`."""
+    loadings, rest = now.long_run.loadings, now.long_run.rest
     full = kept[..., None, None] * now.opening[:, None] + (taps[:, :, None] * now.z.T) @ now.z
-    market = levels[:, :, :1, None] * np.outer(now.long_run.loading, now.long_run.loading)
-    half = (0.5 * levels[..., 1:] / now.spread)[..., None] * now.spread[:, None]
-    return np.concatenate([full, market, (half + half.mT) * now.long_run.rest]).swapaxes(0, 1)
+    factors = loadings @ np.concatenate([levels.market, levels.sectors]) @ loadings.T
+    half = (0.5 * levels.rest / now.spread)[..., None] * now.spread[:, None]
+    return np.concatenate([full, factors, (half + half.mT) * rest]).swapaxes(0, 1)

@@ -8,9 +8,11 @@ from scipy.optimize import nnls
 from mqdist.schema.arrays import Array
 
 SCALES = np.array([10, 40, 250, 2500])  # of the exponential means, in bars
-# The weights before any evidence. Each scale has a share of the market's variance and of the rest.
+# The weights before any evidence. Each scale has a share of the market's variance, and somewhat less
+# of the sectors' and the rest's.
 # The full matrix of n assets gets s / (s + NOISE·n) of it at scale s, as its noise grows with n/s.
-PRIOR_SHARES, PRIOR_REST, PRIOR_CLOCK, NOISE = np.array([0.1, 0.2, 0.35, 0.15]), 0.7, 0.7, 8
+PRIOR_SHARES, PRIOR_KINDS, NOISE = np.array([0.1, 0.2, 0.35, 0.15]), (1.0, 0.7, 0.7), 8
+PRIOR_CLOCK = 0.7
 PRIOR_PRECISION = 100.0  # a standard deviation of 0.1
 LEAST_LONG_RUN = 0.02  # keeps the mixture positive definite
 _SUM_PRECISION = 1e4  # relative to the evidence: it holds a sum of weights at one
@@ -21,37 +23,37 @@ class Shares(NamedTuple):
 
     full: Array  # a, as (scale,)
     market: Array  # μ, as (scale + 2,): the scales, then the long run and the time of day
+    sectors: Array  # κ, likewise
     rest: Array  # δ, likewise
 
     @classmethod
     def of(cls, vector: Array) -> "Shares":
-        return cls(*np.split(vector, [len(SCALES), 2 * len(SCALES) + 2], -1))
+        return cls(*np.split(vector, len(SCALES) + (len(SCALES) + 2) * np.arange(3), -1))
 
     @classmethod
     def prior(cls, assets: int) -> "Shares":
         full = PRIOR_SHARES * SCALES / (SCALES + NOISE * assets)
-        both = PRIOR_SHARES - full, PRIOR_REST * (PRIOR_SHARES - full)
-        return cls(full, *(np.r_[x, 1 - full.sum() - x.sum(), PRIOR_CLOCK] for x in both))
+        others = np.outer(PRIOR_KINDS, PRIOR_SHARES - full)
+        return cls(full, *(np.r_[x, 1 - full.sum() - x.sum(), PRIOR_CLOCK] for x in others))
 
     def ahead(self, lengths: Array) -> "Shares":
         """The mean weights over the next `lengths` (minute,) bars, with the axis of minutes.
 
         A mean of scale s is expected to move 1/s of the way to the forecast at each bar. So the
         weights w of today's means become w ← w − w/s + (Σ w/s)·w₀, and the long run gets the
-        remainder. The market and the rest each have the full matrix's weights besides their own.
+        remainder. The other kinds each have the full matrix's weights besides their own.
         """
-        count = len(SCALES)
-        first = self.full + np.array([0 * self.full, self.market[:count], self.rest[:count]])
+        first = np.array([self.full, *(self.full + own[:-2] for own in self[1:])])
         step = np.diag(1 - 1 / SCALES) + first[:, None] / SCALES[:, None]
         path = first[:, None]  # (kind, bars on, scale)
         while path.shape[1] < lengths.max():
             path, step = np.concatenate([path, path @ step], 1), step @ step
         full, *others = path.cumsum(1)[:, lengths - 1] / lengths[:, None]
-        market, rest = (
+        kinds = (
             np.c_[(x - full).clip(0), 1 - x.sum(1), np.full(len(x), own[-1])]
             for x, own in zip(others, self[1:], strict=True)
         )
-        return Shares(full, market, rest)
+        return Shares(full, *kinds)
 
 
 class Evidence:
@@ -89,9 +91,9 @@ class Evidence:
         self.target *= kept
 
     def best(self) -> Shares:
-        """None is negative. Without the time of day, a and μ sum to one, as do a and δ."""
+        """None is negative. Without the time of day, a sums to one with each of μ, κ and δ."""
         size = len(self.prior)
-        places, (sums, least) = Shares.of(np.arange(size)), (np.zeros((2, size)), np.zeros(size))
+        places, (sums, least) = Shares.of(np.arange(size)), (np.zeros((3, size)), np.zeros(size))
         for row, own in zip(sums, places[1:], strict=True):
             row[places.full] = row[own[:-1]] = 1
             least[own[-2]] = LEAST_LONG_RUN
