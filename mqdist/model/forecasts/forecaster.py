@@ -1,6 +1,6 @@
 """Forecasts of several targets as minutes arrive. Histories and single bars both pass here."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +28,10 @@ class Target(NamedTuple):
     daily: bool = False
 
     @property
-    def form(self) -> tuple[tuple[int, ...], ...]:
+    def form(self) -> Hashable:
         """Targets of one form can share a `Forecaster`."""
         names = members_of(self.system)
-        return tuple(tuple(map(names.index, equation.members)) for equation in self.system)
+        return tuple((*map(names.index, e.members), frozenset(e.terms)) for e in self.system)
 
 
 class Forecaster:

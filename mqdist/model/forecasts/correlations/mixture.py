@@ -96,7 +96,7 @@ class Stretch(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """What μ, κ and δ multiply. The first axes are (scale + 2, minute), in the order of `Shares`."""
+    """What μ, κ and δ multiply. The first axes are (scale + 2, minute), as in `Shares`."""
 
     market: Array  # (..., factor, factor), zero but for F₁₁
     sectors: Array  # the same, zero but for F₊₊

@@ -8,9 +8,10 @@ from scipy.optimize import nnls
 from mqdist.schema.arrays import Array
 
 SCALES = np.array([10, 40, 250, 2500])  # of the exponential means, in bars
-# The weights before any evidence. Each scale has a share of the market's variance, and somewhat less
-# of the sectors' and the rest's.
-# The full matrix of n assets gets s / (s + NOISE·n) of it at scale s, as its noise grows with n/s.
+# The weights before any evidence. Each scale has a share of the market's variance, and somewhat
+# less of the sectors' and the rest's. The full matrix of n assets gets s / (s + NOISE·n) of that
+# share at scale s, as its noise grows with n/s. They are round numbers near those learnt on NSE
+# bars, daily US stocks and simulations.
 PRIOR_SHARES, PRIOR_KINDS, NOISE = np.array([0.1, 0.2, 0.35, 0.15]), (1.0, 0.7, 0.7), 8
 PRIOR_CLOCK = 0.7
 PRIOR_PRECISION = 100.0  # a standard deviation of 0.1
