@@ -11,6 +11,9 @@ import numba
 
 from mqdist.model.code_cache import folder_for
 
+# Callees are inlined. Otherwise a process that has compiled a loop calls the callee's own code, and
+# one that has loaded it calls a copy that was optimised twice, whose sums differ in the last bit.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "forceinline": True}
 _CHOOSING = threading.Lock()
 
 
@@ -32,8 +35,6 @@ def _loop(function: Callable[..., Any], fastmath: set[str] | bool) -> Any:
         usual, folder = numba.config.CACHE_DIR, folder_for(function.__module__)
         numba.config.CACHE_DIR = str(folder or usual)
         try:
-            return numba.njit(
-                function, cache=bool(folder), nogil=True, error_model="numpy", fastmath=fastmath
-            )
+            return numba.njit(function, cache=bool(folder), fastmath=fastmath, **_OPTIONS)
         finally:
             numba.config.CACHE_DIR = usual

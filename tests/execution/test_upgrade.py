@@ -18,7 +18,8 @@ def test_changed_source_is_news_and_reuses_no_sums(published, tmp_path, last_nig
     with published.start(cwd=installed_copy(tmp_path / "changed", edited=True)) as driver:
         assert "Published" in finished(driver).out
     assert published.summary["sums_reused"] == 0
-    xr.testing.assert_allclose(published.kernels(), last_night.kernels())
+    # That process compiled its loops, and gives the very bits of those that load them.
+    xr.testing.assert_equal(published.kernels(), last_night.kernels())
 
 
 READ_ONLY = """
