@@ -1,4 +1,6 @@
-"""What the examples in docstrings take for granted."""
+"""How the tests share the machine, and what the examples in docstrings take for granted."""
+
+import os
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,15 @@ import pytest
 import xarray as xr
 
 import mqdist
+
+
+def pytest_configure(config):
+    # For the processes that tests start: idle BLAS threads spin, and compiling source is slow.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    if config.getoption("dist", None) == "load":  # with -n, make a file's fixtures only once
+        config.option.dist = "loadfile"
 
 
 @pytest.fixture(autouse=True)

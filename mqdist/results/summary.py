@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,7 +79,7 @@ def summary(kernels: xr.Dataset, target: object, source: object = None) -> Summa
     )
 
 
-def _chosen(kernels: xr.Dataset, dim: str, label: object) -> str:
+def _chosen(kernels: xr.Dataset, dim: str, label: Any) -> str:
     names, given = list(kernels[dim].values), as_names(label if np.ndim(label) else [label])
     if len(given) != 1 or given[0] not in names:
         raise InputError(f"{label!r} is not a {dim} of this result. {suggest(str(label), names)}")

@@ -34,6 +34,7 @@ def repeats():
     return process, np.corrcoef(r.reshape(2, -1)), xr.concat(cells, "repeat")
 
 
+@pytest.mark.slow
 def test_bands_cover_the_truth(repeats):
     process, correlation, cells = repeats
     truths = {"phi_cross": process.phi_cross[0, 1], "phi_cross_sum": process.phi_cross[0, 1].sum()}
@@ -55,6 +56,7 @@ def test_bands_cover_the_truth(repeats):
     assert not {name: share for name, share in coverage.items() if not 0.90 <= share <= 0.98}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "assets"), [("weighted", 32), ("likelihood", 24)])
 def test_one_in_twenty_null_effects_is_flagged(method, assets):
     paths = [

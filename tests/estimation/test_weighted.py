@@ -49,6 +49,7 @@ def test_compiled_moments_equal_the_plain_twin(members, lags, spare, terms, seed
         assert (np.abs(moments.vector[n] - x.T @ y) <= 1e-5 * size * np.linalg.norm(y)).all()
 
 
+@pytest.mark.slow
 def test_compiled_moments_on_a_processor_without_wide_vectors(tmp_path):
     name = f"{__file__}::test_compiled_moments_equal_the_plain_twin"
     env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}

@@ -85,6 +85,7 @@ def test_neither_direction_is_stronger_between_twins(nulls):
     assert 0.75 < np.sqrt(np.mean((pairs["difference"] / pairs["se"]) ** 2)) < 1.25
 
 
+@pytest.mark.slow
 def test_a_one_way_link_is_found_and_its_reverse_is_not():
     fits = [mqdist.fit(level_sample(seed, 600, 0.6, link=0.2)) for seed in range(20)]
     found = pd.concat(k.mq.links("hawkes") for k in fits)["source"]
@@ -138,6 +139,7 @@ def test_zumbach_strength_is_zero_for_noise_and_the_sum_of_squares_for_a_trend(m
     assert means.loc["own", "strength"] == pytest.approx((process.k[0, 0] ** 2).sum(), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "size"),
     [
@@ -158,6 +160,7 @@ def test_one_huge_return_barely_moves_the_kernels(model, size):
     assert (kernels["capped_minutes"] - clean["capped_minutes"]).values.tolist() == [[1, 1], [0, 0]]
 
 
+@pytest.mark.slow
 @needs_nse
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(

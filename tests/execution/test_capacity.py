@@ -41,6 +41,7 @@ def local(workers, **options):
         yield cluster, client, driver
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_from_no_worker(fresh, last_night):
     with local(0) as (cluster, client, driver):
         cluster.adapt(minimum=0, maximum=2, interval="50ms", wait_count=100)
@@ -56,6 +57,7 @@ def meet():
     return SHARED["met"].wait(SECONDS / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["calls", "patches"])
 def test_workers_that_join_during_a_stage_get_work(stage, tmp_path):
     def work(pool):
@@ -74,6 +76,7 @@ def test_workers_that_join_during_a_stage_get_work(stage, tmp_path):
         assert results.result(SECONDS) == [True] * 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["other source", "other disk"])
 def test_a_late_worker_is_checked_before_it_writes(fresh, tmp_path, monkeypatch, fault):
     monkeypatch.chdir(fresh.folder)
@@ -134,6 +137,7 @@ def test_each_worker_probes_the_store_with_a_file_of_its_own(fresh, monkeypatch)
     assert len(set(probes)) == len(probes) > 3 and not fresh.files("probe-*")
 
 
+@pytest.mark.slow
 def test_workers_that_pause_for_memory_end_the_run_with_5(tonight, last_night, monkeypatch):
     def write(location, *parts, **options):
         if "/series-" in location.url:  # from here on, its memory counts against the worker

@@ -159,6 +159,7 @@ def doomed(certificates, tmp_path):
             yield address, scheduler
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_dies_ends_the_run_with_5(tonight, doomed, certificates, last_night):
     address, scheduler = doomed
     with (
@@ -173,6 +174,7 @@ def test_a_scheduler_that_dies_ends_the_run_with_5(tonight, doomed, certificates
     xr.testing.assert_identical(tonight.kernels(), last_night.kernels())
 
 
+@pytest.mark.slow
 def test_losing_every_worker_ends_the_run_with_5(tonight, doomed, certificates, monkeypatch):
     monkeypatch.setattr("mqdist.execution.pools.WORKER_TIMEOUT", 1)
     with (
@@ -185,6 +187,7 @@ def test_losing_every_worker_ends_the_run_with_5(tonight, doomed, certificates, 
     assert code == 5 and "no worker for 1 s" in err, err
 
 
+@pytest.mark.slow
 def test_embedded_processes_listen_on_loopback_and_log_only_progress(fresh, cluster, last_night):
     # --workers overrules the scheduler and the TLS settings of the environment.
     with (
@@ -244,6 +247,7 @@ print(first.attrs["run"] < second.attrs["run"], first["K"].equals(second["K"]))
 """
 
 
+@pytest.mark.slow
 def test_embedded_threads_need_no_main_guard_and_work_silently_in_an_event_loop(fresh, last_night):
     (script := fresh.folder / "script.py").write_text(UNGUARDED_SCRIPT)
     with (

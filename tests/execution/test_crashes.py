@@ -60,6 +60,7 @@ def test_a_frozen_worker_is_replaced(tonight, undisturbed):
     assert_same_kernels(tonight.kernels(), undisturbed.kernels())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("writing", "sums_were_finished"),
     [
@@ -86,6 +87,7 @@ def test_a_killed_driver_leaves_the_last_run_and_the_next_resumes(
         assert tonight.summary["sums_reused"] == undisturbed.summary["sums_computed"] > 0
 
 
+@pytest.mark.slow
 def test_a_driver_killed_while_it_deletes_old_runs_has_published(tonight, cluster, undisturbed):
     tonight.configure("run = {keep = 1}")
     with (
@@ -97,6 +99,7 @@ def test_a_driver_killed_while_it_deletes_old_runs_has_published(tonight, cluste
     assert "Nothing new" in tonight.run().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writing", ["bars/tiles/*/close/c*", "cache/*/series-*"])
 def test_a_killed_drivers_worker_may_write_after_the_next_run(
     tonight, cluster, client, undisturbed, writing
@@ -113,6 +116,7 @@ def test_a_killed_drivers_worker_may_write_after_the_next_run(
     xr.testing.assert_equal(bars, expected)
 
 
+@pytest.mark.slow
 def test_a_killed_driver_takes_its_workers_along_and_keeps_their_sums(
     tonight, cluster, undisturbed
 ):
@@ -133,6 +137,7 @@ def test_a_killed_driver_takes_its_workers_along_and_keeps_their_sums(
     assert tonight.summary["sums_computed"] > 0
 
 
+@pytest.mark.slow
 def test_a_first_ingest_that_was_killed_does_not_block_calibrate(
     fresh, cluster, client, last_night
 ):
@@ -144,6 +149,7 @@ def test_a_first_ingest_that_was_killed_does_not_block_calibrate(
     assert_same_kernels(mqdist.calibrate(fresh.catalog, client=client), last_night.kernels())
 
 
+@pytest.mark.slow
 def test_ctrl_c_exits_130_without_a_traceback(tonight, last_night):
     def as_on_a_terminal():
         os.setpgrp()
@@ -163,6 +169,7 @@ def test_ctrl_c_exits_130_without_a_traceback(tonight, last_night):
     xr.testing.assert_identical(tonight.kernels(), last_night.kernels())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "writing",
     ["bars/pieces/*", "bars/manifest.json*", "cache/*/moments-*", "runs/*/K/c*", "runs.json*"],

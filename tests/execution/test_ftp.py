@@ -2,11 +2,13 @@
 
 import sys
 
+import pytest
 import xarray as xr
 
 from tests.execution.support import LOOPBACK, logged, started
 
 
+@pytest.mark.slow
 def test_a_store_on_ftp_matches_one_on_a_disk(fresh, last_night, tmp_path):
     (root := tmp_path / "server").mkdir()
     server = [sys.executable, "-m", "pyftpdlib", "-i", LOOPBACK, "-p", 0, "-w", "-d", root]

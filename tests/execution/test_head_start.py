@@ -1,5 +1,6 @@
 """The process that compiles beside a first run."""
 
+import shutil
 import sys
 
 import psutil
@@ -7,6 +8,7 @@ import pytest
 
 from mqdist.execution.crew import Crew
 from mqdist.jobs.head_start import head_start
+from mqdist.model.code_cache import folder_for
 from mqdist.schema.settings import Model
 from mqdist.store.location import Location
 from tests.execution.support import finished, started
@@ -29,8 +31,13 @@ for loop in (accumulate, _mean_rows, _rank_one):
 
 
 @pytest.mark.slow
-def test_the_helper_compiles_what_a_job_then_uses(fresh, tmp_path):
+def test_the_helper_compiles_what_a_job_then_uses(fresh, tmp_path, last_night):
     fresh.catalog.write_text(fresh.catalog.read_text().replace("lags =", "memory = true, lags ="))
+    # Only the helper's own work has to be cold.
+    cold = shutil.ignore_patterns("mqdist.estimation.*", "mqdist.model.kernels-*")
+    shutil.copytree(
+        folder_for("mqdist.model.kernels").parent, tmp_path / "compiled/mqdist", ignore=cold
+    )
     command = [sys.executable, "-c", AFTER_THE_HELPER, fresh.catalog]
     with started(command, variables={"NUMBA_CACHE_DIR": tmp_path / "compiled"}) as process:
         code, out, err = finished(process)

@@ -77,6 +77,7 @@ def test_logs_are_plain_lines_off_a_terminal(fresh, cluster):
         assert re.match(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[+-]\d{4} INFO \S", line)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_progress_bars(fresh, cluster):
     screen, terminal = pty.openpty()
     variables, shown = cluster.variables | {"TERM": "xterm", "PYTHONUTF8": 1}, b""

@@ -55,6 +55,7 @@ echo "Submitted batch job $!"
 """
 
 
+@pytest.mark.slow
 def test_the_slurm_recipe_runs_when_sbatch_starts_its_script_here(
     fresh, cluster, last_night, tmp_path, monkeypatch
 ):

@@ -52,6 +52,7 @@ def assert_no_credentials(*texts):
         assert KEY not in text and "Secret" not in text
 
 
+@pytest.mark.slow
 def test_two_nights_on_s3_match_those_on_a_disk(fresh, store, cluster):
     local = fresh.copy(fresh.folder.parent / "local")
     fresh.store_at(store.url, store.options, "run = {keep = 1, drift = 1}")

@@ -72,6 +72,7 @@ def test_a_damaged_cache_is_rebuilt_or_reported(tmp_path, cluster, undisturbed, 
     assert_same_kernels(project.kernels(), undisturbed.kernels())
 
 
+@pytest.mark.slow
 def test_a_second_run_stops_or_waits(tonight, cluster, undisturbed, tmp_path):
     with locked(Location.of(tonight.store)):
         code, _, err = tonight.run("--scheduler", cluster.address)

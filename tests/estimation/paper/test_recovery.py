@@ -57,6 +57,7 @@ def test_quadratic_kernels_are_those_of_mirrored_data():
     np.testing.assert_allclose(mirrored["leverage"], 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_between_samples():
     own = mild(6)
     kernels = {name: getattr(own, name) * np.eye(2)[..., None] for name in ("phi", "k", "leverage")}
