@@ -6,6 +6,7 @@ import xarray as xr
 
 from mqdist.cli.terminal import MOST_ROWS, abridged
 from mqdist.results.effects import FDR, distinct, effects, judged, pools, strongest, why_pooled
+from mqdist.results.labels import periods_of
 from mqdist.schema.table import Table
 from mqdist.schema.terms import HAWKES, TERMS
 
@@ -22,14 +23,14 @@ def print_sums(kernels: xr.Dataset) -> None:
     table = judged(distinct(effects(kernels)), within=not pooled)
     _print_own(kernels, table[table["effect"] == "own"])
     if len(cross := table[table["effect"] == "cross"]):
-        _print_cross(cross, within=not pooled)
+        _print_cross(cross, periods_of(kernels), within=not pooled)
         print(
             f"* is a link: it passes at a false-discovery rate of {FDR:.0%}.",
             pooled or "",
             end="\n\n",
         )
     if "pool" in kernels.dims:
-        _print_pools(judged(pools(kernels), within=True))
+        _print_pools(judged(pools(kernels), within=True), periods_of(kernels))
 
 
 def _by_kind(rows: pd.DataFrame, keys: list[str], starred: bool = True) -> pd.DataFrame:
@@ -59,7 +60,7 @@ def _print_own(kernels: xr.Dataset, rows: pd.DataFrame) -> None:
     _print(abridged("Kernel sums: each asset's effect on itself", len(hawkes), "largest Σφ"), table)
 
 
-def _print_cross(rows: pd.DataFrame, within: bool) -> None:
+def _print_cross(rows: pd.DataFrame, periods: str, within: bool) -> None:
     keys, hawkes = ["target", "source"], rows[rows["kind"] == HAWKES.name]
     ranked = strongest(hawkes, "value", None).sort_values("q", key=lambda q: q > FDR, kind="stable")
     rows = rows.merge(ranked[keys].head(MOST_ROWS))
@@ -72,13 +73,13 @@ def _print_cross(rows: pd.DataFrame, within: bool) -> None:
             text = pd.Series(map(with_error, part[column], part[f"{column}_se"]), part.index)
             table[name] = text.reindex(table.index, fill_value="")
     basis = "within" if within else "pooled over"
-    title = f"Kernel sums: the source's effect on the target, {basis} days"
+    title = f"Kernel sums: the source's effect on the target, {basis} {periods}"
     _print(abridged(title, len(hawkes), "links first, then the largest Σφ"), table)
 
 
-def _print_pools(rows: pd.DataFrame) -> None:
+def _print_pools(rows: pd.DataFrame, periods: str) -> None:
     if len(rows):
         _print(
-            "Stocks taken together; cross effects are within days",
+            f"Stocks taken together; cross effects are within {periods}",
             _by_kind(rows, ["pool", "stocks", "driver"]),
         )

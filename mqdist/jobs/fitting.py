@@ -123,6 +123,7 @@ def fit(
         spans = spans_of(blocks.blocks, SPAN_BLOCKS)
         Assembly(plan, blocks, spans, scheduler, pairwise=pairwise).write(create, known)
     days, settings = series["day"].values, {"model": model.model_dump(mode="json")}
+    settings |= {"session": {"daily": True}} if is_daily(series) else {}
     fingerprint = digest(plan.assets, days.tolist(), blocks.scale)
     about = attributes(settings, days, fingerprint, plan.in_market)
     kernels = Kernels(variables, attrs=about).set_coords(list(coordinates(plan)))

@@ -13,7 +13,7 @@ import xarray as xr
 from mqdist.results import effects
 from mqdist.results.directions import directions
 from mqdist.results.dynamics import Dynamics
-from mqdist.results.labels import kinds_of, require_cubes
+from mqdist.results.labels import kinds_of, periods_of, require_cubes
 from mqdist.results.leads import contrasts
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
@@ -127,6 +127,8 @@ class Queries(Dynamics):
         """The sources whose recent past helps to predict a target, beyond the day's level.
 
         A shared level that moves within the day makes links too. `leads` tells it from feedback.
+        Daily bars have no level within a day. Each span of 12 weeks has its own in that place, so
+        a shared level that moves faster than that makes links.
 
         Parameters
         ----------
@@ -143,7 +145,7 @@ class Queries(Dynamics):
         Returns
         -------
         pandas.DataFrame
-            The rows of `sums` that pass.
+            The rows of `sums` that pass. `attrs["controls_for"]` says what they were judged beyond.
 
         Warns
         -----
@@ -160,10 +162,13 @@ class Queries(Dynamics):
         table = self.sums()
         if kind is not None:
             table = table[table["kind"] == effects.term_of(self._kernels, kind).name]
-        value, q = ("within", "within_q") if self._can_use(within) else ("value", "q")
-        return effects.strongest(
-            table[(table["effect"] == "cross") & (table[q] <= fdr)], value, top
-        )
+        within = self._can_use(within)
+        value, q = ("within", "within_q") if within else ("value", "q")
+        passed = table[(table["effect"] == "cross") & (table[q] <= fdr)]
+        found = effects.strongest(passed, value, top)
+        levels = f", and a level for each of the {periods_of(self._kernels)}" * within
+        found.attrs["controls_for"] = f"the target's own past{levels}"
+        return found
 
     def leads(
         self, kind: str | None = None, fdr: float = 0.05, top: int | None = 20, *, own: bool = False

@@ -13,7 +13,7 @@ from mqdist.model.forecasts.equations import Equation, MemoryEquation, WindowEqu
 from mqdist.model.forecasts.forecaster import Target
 from mqdist.model.process import Process
 from mqdist.results.effects import as_grid
-from mqdist.results.labels import kinds_of, require_cubes
+from mqdist.results.labels import fitted_daily, kinds_of, require_cubes
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.memory import own_means, scales_of
@@ -153,9 +153,13 @@ class Fitted:
 
     @property
     def guarded(self) -> bool:
-        """Runs with the first release's settings forecast as they did then, as do plain fits."""
+        """Runs with the first release's settings forecast as they did then, as do plain fits.
+
+        Daily returns are too few for an equation to be trusted without the guard.
+        """
         first = self.preparation.seasonality == "paper" and self.model.cap == np.inf
-        return self.memory or ("profile" in self.kernels and not first)
+        calibrated = "profile" in self.kernels and not first
+        return self.memory or calibrated or fitted_daily(self.kernels)
 
     def target(
         self, name: str, partner: str | None, minutes: int, *, guard: bool, closed: bool

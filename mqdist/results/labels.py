@@ -12,7 +12,7 @@ from mqdist.model.layout import Layout
 from mqdist.model.process import default_names
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
-from mqdist.schema.session import BLOCK_DAYS, fitted_block_of
+from mqdist.schema.session import BLOCK_DAYS, SPAN_DAYS, fitted_block_of
 from mqdist.schema.settings import Model
 from mqdist.schema.terms import TERMS, Term, kinds_among
 from mqdist.schema.variables import DIMS, DROPPED
@@ -94,6 +94,15 @@ def attributes(
         "fingerprint": fingerprint,
         **({"in_market": json.dumps(list(in_market))} if in_market else {}),
     }
+
+
+def fitted_daily(kernels: xr.Dataset) -> bool:
+    return bool(json.loads(kernels.attrs.get("settings", "{}")).get("session", {}).get("daily"))
+
+
+def periods_of(kernels: xr.Dataset) -> str:
+    """What the `within` effects give a baseline each, as in "within days"."""
+    return f"spans of {SPAN_DAYS // 7} weeks" if fitted_daily(kernels) else "days"
 
 
 def kinds_of(kernels: xr.Dataset) -> dict[str, Term]:

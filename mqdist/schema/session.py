@@ -22,6 +22,9 @@ from mqdist.schema.section import Section, Zone
 BLOCK_DAYS = 91
 # Assets are stored and prepared in groups of this many, in the store's order.
 GROUP_ASSETS = 16
+# Daily returns are clustered in spans of 12 weeks, whose 60 weekdays nearly fill one stride of the
+# filters. Longer ones let more of a shared level pass for a link. They too start on fixed dates.
+SPAN_DAYS = 84
 DAY_MINUTES = 1440
 # A daily bar is the one bar of a window from midnight to midnight.
 WHOLE_DAY = {"start": time(0), "end": time(0), "bar_minutes": DAY_MINUTES, "breaks": ()}

@@ -6,8 +6,9 @@ import xarray as xr
 import mqdist
 from mqdist import InputError
 from mqdist.estimation.regression.basis import Basis, columns_of
-from mqdist.estimation.regression.spans import SPAN_DAYS
+from mqdist.model.forecasts.forecaster import FLOOR
 from mqdist.schema.catalog import Catalog
+from mqdist.schema.session import SPAN_DAYS
 from mqdist.schema.settings import Model
 from mqdist.schema.variables import DIMS
 from tests import twins
@@ -100,8 +101,13 @@ def test_a_forecast_is_the_equation_on_the_last_days_that_traded(frame):
     own, r = kernels.sel(target="A", source="A"), frame["A"].dropna()
     past = twins.lagged(r.values, LAGS)
     wanted = np.einsum("ta,ab,tb->t", past, own["K"], past) + past @ own["leverage"].values
-    found = kernels.mq.forecast(frame)["variance"][0, :, 0].sel(day=r.index[LAGS:].values)
-    np.testing.assert_allclose(found, own["baseline"].item() + wanted, rtol=1e-4)
+    found = kernels.mq.forecast(frame, guard=False)["variance"][0, :, 0]
+    wanted = np.maximum(own["baseline"].item() + wanted, FLOOR * own["mean_square"].item())
+    np.testing.assert_allclose(found.sel(day=r.index[LAGS:].values), wanted, rtol=1e-4)
+
+
+def test_links_say_what_they_control_for(frame):
+    assert "12 weeks" in mqdist.fit(frame, lags=LAGS).mq.links().attrs["controls_for"]
 
 
 def test_memory_counts_days(frame):

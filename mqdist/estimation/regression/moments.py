@@ -10,9 +10,10 @@ from mqdist.estimation.regression import gram
 from mqdist.estimation.regression.design import Bank, Features
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
 from mqdist.estimation.regression.simd import LANES, aligned
-from mqdist.estimation.regression.spans import SPAN_DAYS, in_spans
+from mqdist.estimation.regression.spans import in_spans
 from mqdist.model.contract import Block, Equations, Estimate
 from mqdist.schema.arrays import Array
+from mqdist.schema.session import SPAN_DAYS
 
 # Is shown each equation's number, and its scores as (kind, row, day).
 Scored = Callable[[int, Array], None]

@@ -16,11 +16,8 @@ import numpy as np
 
 from mqdist.model.contract import Block, Equations
 from mqdist.schema.arrays import Array
+from mqdist.schema.session import SPAN_DAYS
 from mqdist.schema.settings import Model
-
-# Twelve weeks have 60 weekdays, which nearly fill one stride of the filters. Spans start on fixed
-# dates, so they depend on no asset.
-SPAN_DAYS = 84
 
 
 def for_solving(model: Model, minutes: int) -> Model:
