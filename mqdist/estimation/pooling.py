@@ -11,19 +11,24 @@ from mqdist.schema.reversal import reversal_variables
 from mqdist.schema.variables import ALL_STOCKS, ITSELF, SECTOR, Variable, pool_variables
 
 
+def pool_members(layout: Layout) -> dict[str, Array]:
+    """For all stocks and then each sector that has some, a mask of the assets."""
+    sector = np.array([layout.sector_of.get(name) for name in layout.assets])
+    sectors = (name for name in layout.model.sectors if name not in layout.model.factors)
+    masks = {ALL_STOCKS: layout.stocks} | {
+        name: layout.stocks & (sector == name) for name in sectors
+    }
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
 class Pools:
     """Gathers the stocks' moments as their patches are solved. Other layouts have no pools."""
 
     def __init__(self, layout: Layout) -> None:
         model, self.layout = layout.model, layout
-        stocks = [
-            name for name, column in zip(layout.assets, layout.column, strict=True) if column < 0
-        ]
-        sectors = {layout.sector_of.get(name) for name in stocks}.difference(model.factors)
-        names = [ALL_STOCKS, *(sector for sector in model.sectors if sector in sectors)]
         self._features = features_of(model, layout.members)
-        wanted = stocks and METHODS[model.method].pools
-        self._pools = {name: empty_pool(model, self._features) for name in names if wanted}
+        self._members = pool_members(layout) if METHODS[model.method].pools else {}
+        self._pools = {name: empty_pool(model, self._features) for name in self._members}
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -42,11 +47,9 @@ class Pools:
     def add(self, equations: Equations, estimate: Estimate) -> None:
         if not self._pools:
             return
-        layout, fitted = self.layout, ~np.isnan(estimate["phi_sum"].sum(1))
-        stock = layout.column[equations[:, 0]] < 0
-        sectors = np.array([layout.sector_of.get(layout.assets[a]) for a in equations[:, 0]])
+        fitted = ~np.isnan(estimate["phi_sum"].sum(1))
         for name, pool in self._pools.items():
-            if (rows := stock & ((sectors == name) | (name == ALL_STOCKS))).any():
+            if (rows := self._members[name][equations[:, 0]]).any():
                 sums, scores = estimate["pool_sums"][rows], estimate["pool_scores"][rows]
                 pool.add(equations.shape[1], sums, scores, fitted[rows])
 

@@ -24,6 +24,7 @@ FAN_IN = 2  # a wider merge keeps more sums waiting in memory
 class Series(Protocol):
     """Prepared series, wherever they are, cut into numbered blocks of days."""
 
+    blocks: list[int]
     minutes: int  # in a day
     scale: Array  # what each asset's returns were divided by
     failed: dict[int, str]  # the assets that cannot be fitted, and why
@@ -34,6 +35,9 @@ class Series(Protocol):
     def loader(self, assets: Sequence[int], block: int) -> Any:
         """A `Load` of these assets, or a Dask `Delayed` that gives one."""
 
+    def seasonal(self, assets: Sequence[int], block: int) -> Any:
+        """As `loader`, but before any constants that a later run may fit again."""
+
 
 @dataclass
 class Stored:
@@ -41,7 +45,8 @@ class Stored:
 
     cache: Cache
     # Changes whenever the assets' prepared series change in those blocks.
-    fingerprint: Callable[[Sequence[int], Sequence[int]], str]
+    # Unless its last argument is false, their constants count too.
+    fingerprint: Callable[[Sequence[int], Sequence[int], bool], str]
     present: set[str]
     # If the sums of single spans would not fit on disk: the blocks whose one sum is kept instead.
     settled: list[int] | None = None
@@ -71,6 +76,12 @@ class Reduction:
     stored: Stored | None
     scheduler: Any
     pairwise: bool = False
+
+    @classmethod
+    def of(cls, series: Series, equations: Equations, *how: Any) -> "Reduction":
+        """From members that are numbered within the series."""
+        assets, local = np.unique(equations, return_inverse=True)
+        return cls(series, assets.tolist(), local.reshape(equations.shape), *how)
 
     @property
     def squared(self) -> bool:
@@ -126,7 +137,7 @@ class _Sums:
         return add_up, *(where.series.loader(where.assets, block) for block in blocks)
 
     def _key(self, stored: Stored, span: list[int], kind: str = "") -> str:
-        content = stored.fingerprint(self.reduction.assets, self._with_lead(span))
+        content = stored.fingerprint(self.reduction.assets, self._with_lead(span), True)
         return "moments-" + digest(self.name + kind, self.reduction.equations, span, content)
 
     def computed(self, span: list[int]) -> Any:
@@ -136,7 +147,7 @@ class _Sums:
         tasks, ready = [], []
         for span in self.reduction.spans:
             stored.used.add(key := self._key(stored, span))
-            add_up = partial(_remembered, stored.cache, key, *self._call(span))
+            add_up = partial(remembered, stored.cache, key, *self._call(span))
             if key in stored.present:
                 ready.append(add_up)
             else:
@@ -200,7 +211,7 @@ def _recalled(cache: Cache, key: str, add_up: Callable[..., Array], *loaders: Lo
     return entry["sums"] if entry else _rounded(cache, key, add_up(*loaders))
 
 
-def _remembered(cache: Cache, key: str, add_up: Callable[..., Array], *loaders: Load) -> Array:
+def remembered(cache: Cache, key: str, add_up: Callable[..., Array], *loaders: Load) -> Array:
     if entry := cache.get(key):
         return entry["sums"]
     cache.put(key, {"sums": (sums := add_up(*loaders))})

@@ -4,7 +4,8 @@
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from mqdist.estimation.endogeneity import Feedback, stability
-from mqdist.estimation.methods import METHODS, axes_of, estimate, moment_bytes
+from mqdist.estimation.methods import METHODS, axes_of, estimate, moment_bytes, variables_of
 from mqdist.estimation.patches import Patch, patch_shape, patches_of
 from mqdist.estimation.pooling import Pools
 from mqdist.estimation.regression.spans import for_solving
@@ -49,13 +50,17 @@ class Assembly:
         self, create: Create, known: xr.Dataset | None = None, progress: Progress = silent
     ) -> Mapping[str, Array]:
         """Fill every array of the result, the `known` ones too. Gives those without lags."""
+        if self.layout.model.pooled:  # `pooled_memory` has fitted that equation, which is `known`
+            default = copy(self.layout)
+            default.model = default.model.model_copy(update={"memory": False})
+            return replace(self, layout=default).write(create, known, progress)
         layout, pools = self.layout, Pools(self.layout)
         labelled = (xr.Dataset() if known is None else known).assign_coords(coordinates(layout))
         axes = axes_of(layout.model, self.series.minutes)
         labelled = labelled.assign_coords(axes | pools.axes)
         sinks = create(_specs(layout, pools, labelled))
         encoders = {name: sink.encoder for name, sink in sinks.items() if hasattr(sink, "encoder")}
-        placing = Placing(layout, self.series.scale, axes, encoders)
+        placing = Placing(layout, variables_of(layout.model), self.series.scale, axes, encoders)
         cubes = Cubes(layout, self.series.failed, sinks)
 
         def solve(patch: Patch) -> Kept:
@@ -89,10 +94,9 @@ class Assembly:
         return [piece for part in parts for piece in within_memory(part, size, self.scheduler)]
 
     def _estimate(self, equations: Equations) -> Pending:
-        assets, local = np.unique(equations, return_inverse=True)
-        local, how = local.reshape(equations.shape), (self.stored, self.scheduler, self.pairwise)
-        total = Reduction(self.series, assets.tolist(), local, self.spans, *how)
-        return estimate(local, total, for_solving(self.layout.model, self.series.minutes))
+        how = self.spans, self.stored, self.scheduler, self.pairwise
+        total = Reduction.of(self.series, equations, *how)
+        return estimate(total.equations, total, for_solving(self.layout.model, self.series.minutes))
 
 
 def _place(placing: Placing, patch: Patch, *estimates: Estimate) -> tuple[Placed, Kept]:

@@ -1,5 +1,6 @@
 """The steps from stored bars to a published run."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,15 +10,17 @@ from mqdist.execution.reduce import Stored
 from mqdist.jobs.assembly import Assembly
 from mqdist.jobs.caches import cache_folder, forget_old_settings
 from mqdist.jobs.costs import Cost, Storage, planned_storage
+from mqdist.jobs.pooled import pooled_memory
 from mqdist.jobs.scope import Scope
 from mqdist.jobs.work import Work
-from mqdist.preparation.from_store import prepare_store
-from mqdist.results.constants import frozen_from, record
+from mqdist.preparation.from_store import StoredSeries, prepare_store
+from mqdist.results.constants import frozen_from, record, record_whole
 from mqdist.results.labels import attributes
 from mqdist.results.opening import open_run
 from mqdist.schema.errors import InputError
 from mqdist.schema.progress import Progress
 from mqdist.schema.session import fitted_block_of
+from mqdist.schema.settings import Preparation
 from mqdist.store.cache import Cache
 from mqdist.store.cubes import create_cubes
 from mqdist.store.lock import Confirm
@@ -57,19 +60,26 @@ def publish(
         cache.folder.remove()
     before = [run for run in runs.history(scope.settings_digest) if run.as_of <= scope.as_of]
     earlier = open_run(runs, before[-1]) if before and not full else None
-    with work.timed("preparation"):
-        series = prepare_store(
+
+    def prepared(settings: Preparation, whole: bool) -> StoredSeries:
+        return prepare_store(
             scope.bars,
             layout,
-            scope.preparation,
+            settings,
             scope.days,
             scope.fitted,
             cache=cache,
-            frozen=None if earlier is None else frozen_from(earlier, layout),
+            frozen=None if earlier is None else frozen_from(earlier, layout, whole),
             drift=scope.catalog.run.drift,
             client=client,
             progress=progress,
+            whole=whole,
         )
+
+    with work.timed("preparation"):
+        series = whole = prepared(scope.preparation, False)
+        if layout.model.pooled:
+            whole = prepared(scope.preparation.model_copy(update={"variance": "range"}), True)
     work.refitted = [layout.assets[a] for a in np.flatnonzero(series.refitted)]
 
     run = scope.new_run(runs.next_name(), backfill)
@@ -84,7 +94,12 @@ def publish(
         assembly = Assembly(
             layout, series, spans, client, stored if stored_bytes else None, pairwise
         )
-        matrices = assembly.write(create, record(series, layout, scope.as_of, earlier), progress)
+        known = record(series, layout, scope.as_of, earlier)
+        if layout.model.pooled:
+            kept = replace(stored, fingerprint=whole.fingerprint) if stored_bytes else None
+            known.update(record_whole(whole))
+            known.update(pooled_memory(layout, whole, spans, client, kept, progress))
+        matrices = assembly.write(create, known, progress)
         if np.isnan(matrices["phi_sum"]).all():
             reasons = list(dict.fromkeys(matrices["status"].ravel()))[:5]
             raise InputError(
@@ -94,7 +109,7 @@ def publish(
         confirm()
     work.sums_reused += len(stored.used & stored.present)
     work.sums_computed += len(stored.used - stored.present)
-    cache.keep_only(series.used | stored.used)
+    cache.keep_only(series.used | whole.used | stored.used)
     if (count := scope.catalog.run.keep_full) is not None:
         Runs.open(runs.store).keep_full(scope.owner, count)
     if not backfill:

@@ -14,6 +14,7 @@ from mqdist.execution.pools import watched
 from mqdist.execution.reduce import SPAN_BLOCKS, spans_of
 from mqdist.jobs.assembly import Assembly
 from mqdist.jobs.footprint import check_memory
+from mqdist.jobs.pooled import pooled_memory
 from mqdist.model.layout import Layout
 from mqdist.preparation.daily import is_daily
 from mqdist.preparation.frames import series_of_frame
@@ -101,8 +102,8 @@ def fit(
     check_memory(plan, series.sizes["minute"], in_memory=True)
     if (chosen := plan.assets[:-1] if plan.in_market else plan.assets) != universe:
         series = series.isel(asset=[universe.index(name) for name in chosen])
-    if plan.in_market:  # residuals have no observed variance but their square
-        series = with_market(series, names := ["r"], chosen, plan.in_market)
+    if plan.in_market:
+        series = with_market(series, names, chosen, plan.in_market)
     lazy = any(series[name].chunks for name in names)
     r, variance, *_ = [(series[n].chunk() if lazy else series[n]).data for n in names] + [None]
     variables: dict[str, xr.Variable] = {}
@@ -117,10 +118,17 @@ def fit(
 
     with nullcontext() if client is None else watched(client) as pool:
         scheduler = pool or (None if lazy else "threads")
-        r, exposure = residuals_of(r, plan, scheduler) if plan.in_market else (r, None)
-        blocks = given_series(r, variance, *calendar_of(series), plan, scheduler)
-        known = None if exposure is None else recorded_exposures(exposure, plan, blocks.failed)
+        calendar, known = calendar_of(series), xr.Dataset()
+        # Residuals have no observed variance but their square.
+        residuals, exposure = residuals_of(r, plan, scheduler) if plan.in_market else (r, None)
+        observed = None if plan.in_market else variance
+        blocks = given_series(residuals, observed, *calendar, plan, scheduler)
         spans = spans_of(blocks.blocks, SPAN_BLOCKS)
+        if exposure is not None:
+            known.update(recorded_exposures(exposure, plan, blocks.failed))
+        if model.pooled:
+            whole = given_series(r, variance, *calendar, plan, scheduler, whole=True)
+            known.update(pooled_memory(plan, whole, spans, scheduler))
         Assembly(plan, blocks, spans, scheduler, pairwise=pairwise).write(create, known)
     days, settings = series["day"].values, {"model": model.model_dump(mode="json")}
     settings |= {"session": {"daily": True}} if is_daily(series) else {}

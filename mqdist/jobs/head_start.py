@@ -43,8 +43,9 @@ def compile_estimation(*, memory: bool) -> None:
     """The code depends only on the types of the arguments, so any small sample will do."""
     model, pair = Model(lags=2), np.array([[0, 1]])
     block = Block(np.ones((2, 2, 8), np.float32), None, np.arange(2))
-    for features in (features_of(model, 2), *[Exponential.of(model, 2)] * memory):
-        Contribution(pair, [features])(block)
+    Contribution(pair, [features_of(model, 2)])(block)
+    if memory:
+        Contribution(pair, [Exponential.of(model, 2)])(block)
     rank_one(np.eye(2))
 
 

@@ -35,6 +35,7 @@ class Block:
     # The same series in the block before, if the contribution asked for it and there is one.
     before: "Block | None" = None
     spans: bool = False  # whether its days are spans of daily returns, as `regression.spans` makes
+    crowd: NDArray[np.float32] | None = None  # (day, minute), for pooled equations
 
     @property
     def minutes(self) -> int:

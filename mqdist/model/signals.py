@@ -21,7 +21,7 @@ CAPPED_RETURN, CAPPED_VARIANCE, PILOT = range(3)
 
 def forms_of(signals: Iterable[Signal], dtype: type = np.float64) -> Array:
     """(signal, 3): degree, up and down. An observed variance is a square already."""
-    forms = [(RETURN if signal.of == "observed" else signal)[:3] for signal in signals]
+    forms = [(RETURN if signal.of in ("observed", "crowd") else signal)[:3] for signal in signals]
     return np.array(forms, dtype).reshape(-1, 3)
 
 

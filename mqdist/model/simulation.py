@@ -31,7 +31,7 @@ def sample_path(process: Process, steps: int, dof: float | None, rng: np.random.
     for some in np.split(shocks, range(STEPS_AT_ONCE, len(shocks), STEPS_AT_ONCE)):
         some[:] = draw_shocks(process.correlation, len(some), dof, rng)
     recursion = Recursion(_effects(process), process.baseline[None], None)
-    return run_path(recursion, process.mean_variance, before, shocks, steps)
+    return run_path(recursion, process.mean_variance, before, shocks, steps, np.empty(0))
 
 
 def _effects(process: Process) -> list[Effect]:
@@ -51,14 +51,17 @@ def draw_shocks(
     return shocks if dof is None else shocks * np.sqrt((dof - 2) / rng.chisquare(dof, (steps, 1)))
 
 
-def run_path(recursion: Recursion, mean: Array, before: Array, shocks: Array, steps: int) -> Path:
+def run_path(
+    recursion: Recursion, mean: Array, before: Array, shocks: Array, steps: int, mix: Array
+) -> Path:
     """The last `steps` of r = √h·shock, for one recursion whose outputs are its series' variances.
 
-    `mean` is (asset,), and `before` (step, asset) holds the returns that the path follows.
+    `mean` is (asset,), and `before` (step, asset) holds the returns that the path follows. One
+    more series is the root of the crowd, `mix` · r².
     """
     r, variance = np.empty((2, *shocks.shape[::-1]))
     state = recursion.weights[0], recursion.constant[0], recursion.means[0], recursion.state[0]
-    _feed_back(recursion.wiring, *state, FLOOR * mean, before.copy(), shocks, r, variance)
+    _feed_back(recursion.wiring, *state, FLOOR * mean, mix, before.copy(), shocks, r, variance)
     if not np.isfinite(r).all():
         raise InputError("The simulated variance overflowed. Scale the kernels down.")
     r, variance = r[:, -steps:], variance[:, -steps:]
@@ -73,12 +76,13 @@ def _feed_back(
     means: Array,
     pasts: Array,
     floor: Array,
+    mix: Array,
     before: Array,
     shocks: Array,
     r: Array,
     variance: Array,
 ) -> None:
-    h, now, start = np.empty(len(r)), np.empty(len(r)), 0
+    h, now, start = np.empty(len(r)), np.empty(len(r) + 1), 0
     for earlier in before:
         start = take_in(wiring, means, earlier, pasts, start, False)
     for t in range(len(shocks)):
@@ -88,6 +92,10 @@ def _feed_back(
         for i in range(len(h)):
             variance[i, t] = max(h[i], floor[i])
             r[i, t] = now[i] = np.sqrt(variance[i, t]) * shocks[t, i]
+        crowd = 0.0
+        for i in range(len(mix)):
+            crowd += mix[i] * now[i] ** 2
+        now[-1] = np.sqrt(crowd)
         start = take_in(wiring, means, now, pasts, start, False)
 
 

@@ -160,7 +160,7 @@ class Group:
                 _fingerprint([inputs[m][a] for m in numbers[first : n + 1]], loading[a], block)
                 for a, first in enumerate(earliest)
             ]
-            key = digest(own, block.days, block.fitted)
+            key = digest(own, block.days, block.fitted, pipeline.least_days)
             self.used.add(f"series-{key}")
             if (summary := self._get(f"summary-{key}")) is None:
                 if not taken_in.start <= (start := earliest.min()) <= taken_in.stop:

@@ -17,6 +17,7 @@ from mqdist.preparation.steps.constants import Constants
 from mqdist.preparation.stored_bars import Bars, StoredBars
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import StoreError
+from mqdist.schema.memory import LEAST_DAYS
 from mqdist.schema.progress import Progress
 from mqdist.schema.session import fitted_block_of
 from mqdist.schema.settings import Preparation
@@ -37,8 +38,13 @@ def prepare_store(
     drift: float,
     client: Any,
     progress: Progress,
+    whole: bool = False,
 ) -> "StoredSeries":
-    """`days` are those that may be used, and `fitted` is a mask of them."""
+    """`days` are those that may be used, and `fitted` is a mask of them.
+
+    `whole` gives the series of a pooled memory equation: with the factors still in them, from
+    their first days on, and usable without a window of lags.
+    """
     calendar, session = _calendar(bars, days, fitted), bars.session
     frozen = None if session.daily else frozen  # their one block is summed again anyway
     stored = StoredBars(bars, layout.in_market, cache, settings.max_gap)
@@ -47,14 +53,16 @@ def prepare_store(
     def handles(names: list[str], block: int) -> tuple[Bars, tuple[str, ...]]:
         return stored.tile(names, block), tuple(stored.digest(name, block) for name in names)
 
-    factors, calls = {n: handles(layout.factors, n) for n in calendar}, []
+    factors, calls = {n: handles([] if whole else layout.factors, n) for n in calendar}, []
+    parents, lags = (
+        (layout.parent_rows[:, :0], 0) if whole else (layout.parent_rows, layout.model.lags)
+    )
+    clock = session.bars, session.bar_minutes, LEAST_DAYS if whole else None
     for names in stored.groups(layout.assets):
         group = [layout.index[name] for name in names]
         blocks = {n: BarBlock(*handles(names, n), *factors[n], *calendar[n]) for n in calendar}
-        pipeline = Pipeline(settings, layout.parent_rows[group], session.bars, session.bar_minutes)
-        job = Group(
-            blocks, pipeline, layout.model.lags, cache, frozen and frozen.take(group), drift
-        )
+        pipeline = Pipeline(settings, parents[group], *clock)
+        job = Group(blocks, pipeline, lags, cache, frozen and frozen.take(group), drift)
         calls.append(partial(Group.prepare, job))
     groups = list(run_calls(client, calls, "preparation", progress))
     fitted_days = {n: day[chosen] for n, (day, _, chosen) in calendar.items() if chosen.any()}
@@ -63,7 +71,8 @@ def prepare_store(
     if frozen:
         kept &= constants.drift(frozen.constants) <= drift
         constants = frozen.constants.where(kept, constants)
-    series = StoredSeries(groups, constants, ~kept, fitted_days, cache, layout, settings)
+    min_days = 1 if whole else layout.model.min_days
+    series = StoredSeries(groups, constants, ~kept, fitted_days, cache, layout, settings, min_days)
     series.used |= market_keys
     return series
 
@@ -92,6 +101,7 @@ class StoredSeries:
         cache: Cache,
         layout: Layout,
         settings: Preparation,
+        min_days: int,
     ) -> None:
         self._groups, self._days, self.cache, self.blocks = groups, days, cache, list(days)
         self._place = [(g, row) for g, one in enumerate(groups) for row in range(len(one.tally))]
@@ -107,9 +117,9 @@ class StoredSeries:
         self.failed = layout.left_out(
             usable,
             {
-                asset: _why_unfit(tally[asset], count, settings, layout.model.min_days)
+                asset: _why_unfit(tally[asset], count, settings, min_days)
                 for asset, count in enumerate(usable.sum(1))
-                if count < layout.model.min_days
+                if count < min_days
             },
         )
         self._constants_of = lru_cache(32)(lambda *assets: self.constants.take(list(assets)))
@@ -118,24 +128,31 @@ class StoredSeries:
     def squared(self, asset: int) -> bool:
         return bool(self.constants.squared[asset])
 
-    def fingerprint(self, assets: Sequence[int], blocks: Sequence[int]) -> str:
+    def fingerprint(self, assets: Sequence[int], blocks: Sequence[int], constants: bool) -> str:
         places = [self._place[asset] for asset in assets]
         series = [
             self._groups[g].blocks[block].fingerprints[row] for block in blocks for g, row in places
         ]
+        if not constants:  # so an asset without bars in these blocks does not count
+            return digest([text for text in series if text])
         return digest(series, [self._frozen[asset] for asset in assets])
 
     def loader(self, assets: Sequence[int], block: int) -> Any:
+        return partial(self.seasonal(assets, block), self._constants_of(*assets))
+
+    def seasonal(self, assets: Sequence[int], block: int) -> Any:
         entries = [
             (self._groups[g].blocks[block].key, [self._place[asset][1] for asset in members])
             for g, members in groupby(assets, lambda asset: self._place[asset][0])
         ]
-        constants = self._constants_of(*assets)
-        return partial(_load, self.cache, entries, constants, self._days[block])
+        return partial(_load, self.cache, entries, self._days[block])
 
 
 def _load(
-    cache: Cache, entries: list[tuple[str, list[int]]], constants: Constants, days: Array
+    cache: Cache,
+    entries: list[tuple[str, list[int]]],
+    days: Array,
+    constants: Constants | None = None,
 ) -> Block:
     parts = []
     for key, rows in entries:
@@ -147,7 +164,8 @@ def _load(
             )
         parts.append((entry, rows))
     series = {name: np.concatenate([e[name][rows] for e, rows in parts]) for name in parts[0][0]}
-    return Block(*constants.apply(series["r"], series.get("variance")), days)
+    found = series["r"], series.get("variance")
+    return Block(*(found if constants is None else constants.apply(*found)), days)
 
 
 def _why_unfit(tally: Array, fitted: int, settings: Preparation, min_days: int) -> str:

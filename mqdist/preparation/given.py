@@ -43,12 +43,22 @@ def _cut(cube: Any, block_of_day: Array) -> Array:
 
 
 def given_series(
-    r: Any, variance: Any, days: Array, block_of_day: Array, layout: Layout, scheduler: Any
+    r: Any,
+    variance: Any,
+    days: Array,
+    block_of_day: Array,
+    layout: Layout,
+    scheduler: Any,
+    whole: bool = False,
 ) -> "ArraySeries":
-    """Cubes (asset, day, minute) at any scale. It takes one pass to measure them."""
+    """Cubes (asset, day, minute) at any scale. It takes one pass to measure them.
+
+    `whole` is as in `from_store.prepare_store`.
+    """
     model, lazy, returns = layout.model, isinstance(r, da.Array), _cut(r, block_of_day)
     variances = np.full(returns.shape, None) if variance is None else _cut(variance, block_of_day)
-    measure = partial(_measure, model.lags, model.cap < np.inf)
+    lags, min_days = (0, 1) if whole else (model.lags, model.min_days)
+    measure = partial(_measure, lags, model.cap < np.inf)
     measures = [
         [_call(lazy, measure, *chunks) for chunks in zip(*group, strict=True)]
         for group in zip(returns, variances, strict=True)
@@ -60,8 +70,8 @@ def given_series(
     for asset, count in enumerate(usable.sum(1)):
         if invalid[asset]:
             failed[asset] = "invalid: an infinite value or a negative variance"
-        elif count < model.min_days:
-            failed[asset] = too_few_days(count, model.min_days) + ALL_DROPPED * (not minutes[asset])
+        elif count < min_days:
+            failed[asset] = too_few_days(count, min_days) + ALL_DROPPED * (not minutes[asset])
         elif squares[asset] == 0:
             failed[asset] = "constant: every return is zero"
     failed, scale = layout.left_out(usable, failed), np.sqrt(squares / np.maximum(minutes, 1))
@@ -99,6 +109,8 @@ class ArraySeries:
         gather = partial(_gather, group, chosen % GROUP_ASSETS, self.scale[chosen], self._days[b])
         chunks = [*self._r[groups, b], *(self._variance[groups, b] if ranged else ())]
         return _call(self._lazy, partial, gather, *chunks)
+
+    seasonal = loader
 
 
 def _measure(lags: int, tame: bool, r: Array, variance: Array | None) -> tuple[Array, Array]:

@@ -66,12 +66,14 @@ class FrozenPipeline:
     ) -> Inputs:
         """All arguments are those of some `minutes` of the day. `whole` has the factors in it."""
         constants = self.constants._replace(profile=self.constants.profile[:, minutes].copy())
-        r, variance = constants.apply(*self.pipeline.normalise(residuals, expected))
+        seasonal = self.pipeline.normalise(residuals, expected)
+        r, variance = constants.apply(*seasonal)
         unit = self.unit(expected, minutes)
         return Inputs(
             r,
             r**2 if variance is None else variance,
             residuals.r**2 / unit,
+            seasonal.r**2 if seasonal.variance is None else seasonal.variance,
             whole.r / np.sqrt(unit),
             (whole.r**2 if whole.variance is None else whole.variance) / unit,
         )

@@ -10,7 +10,7 @@ from mqdist.preparation.cached import Frozen
 from mqdist.preparation.from_store import StoredSeries
 from mqdist.preparation.steps.constants import Constants
 from mqdist.preparation.steps.factors import Exposure
-from mqdist.schema.variables import EXPOSURES, PER_TARGET
+from mqdist.schema.variables import EXPOSURES, PER_TARGET, WHOLE
 
 
 def record(
@@ -47,8 +47,22 @@ def recorded_exposures(
     return found
 
 
-def constants_of(kernels: xr.Dataset, assets: list[str]) -> Constants:
-    names = list(Constants._fields)
+def record_whole(series: StoredSeries) -> xr.Dataset:
+    """Those of the whole returns, to which a pooled memory equation is fitted."""
+    return xr.Dataset(
+        {
+            WHOLE + name: (
+                ("target", "minute")[: v.ndim],
+                v,
+                {"long_name": PER_TARGET[WHOLE + name]},
+            )
+            for name, v in series.constants._asdict().items()
+        }
+    )
+
+
+def constants_of(kernels: xr.Dataset, assets: list[str], whole: bool = False) -> Constants:
+    names = [WHOLE * whole + name for name in Constants._fields]
     chosen = kernels[names].load().sel(target=assets)
     return Constants(*(chosen[name].values for name in names))
 
@@ -63,9 +77,11 @@ def exposures_of(kernels: xr.Dataset, layout: Layout, name: str) -> np.ndarray:
     return values
 
 
-def frozen_from(kernels: xr.Dataset, layout: Layout) -> Frozen:
+def frozen_from(kernels: xr.Dataset, layout: Layout, whole: bool = False) -> Frozen:
     known = set(kernels["target"].values)
     stand_ins = [name if name in known else next(iter(known)) for name in layout.assets]
     loading, beta = (exposures_of(kernels, layout, name) for name in ("loading", "beta"))
+    if whole:
+        loading = beta = loading[:, :0]
     has = np.array([name in known for name in layout.assets]) & np.isfinite(loading).all(1)
-    return Frozen(has, constants_of(kernels, stand_ins), np.nan_to_num(loading), beta)
+    return Frozen(has, constants_of(kernels, stand_ins, whole), np.nan_to_num(loading), beta)

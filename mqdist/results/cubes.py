@@ -21,13 +21,13 @@ Placed = list[tuple[str, Region | Cells, Any]]
 
 def cube_variables(layout: Layout) -> dict[str, Variable]:
     """Every (target, source) variable of the result, by its published name."""
-    declared = {name: variable for name, _, variable, _ in _published(layout)}
+    declared = {name: variable for name, _, variable, _ in published(variables_of(layout.model))}
     return declared | STABILITY
 
 
-def _published(layout: Layout) -> Iterator[tuple[str, str, Variable, bool]]:
+def published(variables: Mapping[str, Variable]) -> Iterator[tuple[str, str, Variable, bool]]:
     """The published name, the estimate's name, the variable, and whether it is the target's own."""
-    for name, variable in variables_of(layout.model).items():
+    for name, variable in variables.items():
         yield name, name, variable, False
         if variable.own:
             own = replace(variable, meaning=f"{variable.meaning} (the target's own)")
@@ -39,28 +39,30 @@ class Placing:
     """Sorts estimates into cells and chunks. It can travel to the worker that has solved them."""
 
     layout: Layout
+    variables: Mapping[str, Variable]
     scale: Array  # (asset,): the unit of return in which the equations were fitted
     axes: Mapping[str, Array]
     encoders: Mapping[str, Callable[[Region, Array], Any]]
+    witness: str = "phi_sum"  # the variable that is NaN for a member that was not fitted
 
     def __call__(self, patch: Patch, estimates: Sequence[Estimate]) -> Placed:
         batches = [self._reader(*batch) for batch in zip(patch.batches, estimates, strict=True)]
         placed: Placed = []
-        for published, name, variable, own in _published(self.layout):
+        for label, name, variable, own in published(self.variables):
             parts = [read(name, variable, own) for read in batches]
             if not variable.dims:
-                placed += [(published, cells, values) for cells, values in parts]
+                placed += [(label, cells, values) for cells, values in parts]
                 continue
-            encode = self.encoders.get(published, lambda _, chunk: chunk)
+            encode = self.encoders.get(label, lambda _, chunk: chunk)
             for region in patch.regions:
                 chunk = self._chunk(variable, region, parts)
-                placed.append((published, region, encode(region, chunk)))
+                placed.append((label, region, encode(region, chunk)))
         return placed
 
     def _reader(self, equations: Equations, found: Estimate) -> Callable[..., tuple[Cells, Array]]:
         """Gives a batch's cells, and a variable as (cell, ...) in the units of the series."""
         equation, member, target, source = cells_of(self.layout, equations)
-        fitted = np.where(np.isnan(found["phi_sum"][equation, member]), np.nan, 1.0)
+        fitted = np.where(np.isnan(found[self.witness][equation, member]), np.nan, 1.0)
         scale = self.scale[equations]
 
         def read(name: str, v: Variable, own: bool) -> tuple[Cells, Array]:

@@ -16,7 +16,7 @@ from mqdist.results.effects import as_grid
 from mqdist.results.labels import fitted_daily, kinds_of, require_cubes
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
-from mqdist.schema.memory import own_means, scales_of
+from mqdist.schema.memory import THE_CROWD, own_means, scales_of
 from mqdist.schema.section import suggest
 from mqdist.schema.settings import as_fitted
 from mqdist.schema.terms import TERMS, Feature, means_of
@@ -41,7 +41,9 @@ class Fitted:
         self.kinds = tuple(kinds_of(kernels).values())
         self.parts = ("baseline", *(term.name for term in self.kinds))
         self._cubes: dict[str, Array | xr.Variable] = {}
-        self._solved = np.isfinite(kernels["phi_sum"].values)
+        # A pooled equation is one of whole returns, and needs fewer days than the default one.
+        self.pooled = self.memory and "memory_crowd" in kernels
+        self._solved = np.isfinite(kernels["memory_baseline" if self.pooled else "phi_sum"].values)
         self.targets: list[str] = list(kernels["target"].values[self._solved.any(1)])
 
     def cells(self, name: str, target: str, sources: Sequence[str]) -> Array:
@@ -53,7 +55,7 @@ class Fitted:
 
     def exposures(self, name: str, target: str) -> dict[str, float]:
         """The target's `beta` or `loading` on each of its factors."""
-        if name not in self.kernels:
+        if name not in self.kernels or (name == "loading" and self.pooled):
             return {}
         found = zip(self.columns, self.cells(name, target, list(self.columns)), strict=True)
         return {factor: float(value) for factor, value in found if np.isfinite(value)}
@@ -93,7 +95,7 @@ class Fitted:
 
     def _home(self, name: str, target: str, others: Sequence[str]) -> Array:
         """A value that every cell of the equation repeats."""
-        return self.cells(name, target, others[:1] or [target])[0]
+        return self.cells(name, target, [s for s in others[:1] if s != THE_CROWD] or [target])[0]
 
     def _stacked(self, name: str, target: str, others: Sequence[str]) -> Array:
         """By member. Terms of two series are zero for the target itself."""
@@ -123,7 +125,7 @@ class Fitted:
 
     def remembering(self, target: str, others: Sequence[str]) -> MemoryEquation:
         squares = self._stacked("memory_mean_square", target, others)
-        return MemoryEquation(
+        equation = MemoryEquation(
             (target, *others),
             float(self._home("memory_baseline", target, others)),
             {m: self._stacked(f"memory_{m.name}", target, others) for m in means_of(self.kinds)},
@@ -132,6 +134,18 @@ class Fitted:
             self._stacked("memory_mean_variance", target, others),
             self._scales,
         )
+        if not self.pooled:
+            return equation
+        share = equation.mean_variance[0] / squares[0] / self.crowd_units.get(target, np.inf)
+        return equation.with_crowd(self._home("memory_crowd", target, others), share)
+
+    @cached_property
+    def crowd_units(self) -> dict[str, float]:
+        """For each stock of the crowd, what its variance is divided by there."""
+        if not self.pooled:
+            return {}
+        units = np.fmax.reduce(self.kernels["memory_crowd_unit"].values, 1)
+        return {name: unit for name, unit in zip(self.rows, units, strict=True) if unit > 0}
 
     @cached_property
     def _scales(self) -> Array:
@@ -179,6 +193,8 @@ class Fitted:
 
     def _of_source(self, source: str, equation: Equation, member: int) -> Equation:
         """The source's equation in the same system. Without one, it stays at its mean."""
+        if source == THE_CROWD and isinstance(equation, MemoryEquation):
+            return equation.of_crowd()
         target, fitted = equation.members[0], self.fitted_sources(source)
         if fitted and (self.layout != "pairs" or target in fitted):
             partner = target if self.layout == "pairs" else None
@@ -202,7 +218,7 @@ class Fitted:
                 '.sel(target=["A", "B"], source=["A", "B"]).'
             )
         system = [self.equation(target, self.sources(target)) for target in self.targets]
-        known = set(self.targets)
+        known = {*self.targets, THE_CROWD}
         for target, *others in (equation.members for equation in system):
             if absent := set(others) - known:
                 raise InputError(

@@ -19,9 +19,9 @@ from mqdist.schema.variables import DIMS
 def forecast(
     replay: Replay, assets: Sequence[str] | None, request: Request, client: Any, progress: Progress
 ) -> xr.Dataset:
-    if replay.from_bars and replay.days <= replay.settings.warm_up:
+    if replay.from_bars and replay.days <= replay.days_to_start:
         raise InputError(
-            f"The first {replay.settings.window} days of the bars only serve to normalise, and "
+            f"The first {replay.days_to_start} days of the bars only serve to normalise, and "
             f"there are {replay.days}. Include the days before those to be forecast."
         )
     assets = chosen_assets(replay, assets)

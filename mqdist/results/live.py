@@ -57,7 +57,7 @@ class Live:
             books = books_of(held, names, request)
             self._book_labels = held.index, pd.Index(["variance", *levels])
             names = list(dict.fromkeys([*names, *self.assets]))
-        stream = Stream(replay, names, request, also=replay.in_market)
+        stream = Stream(replay, names, request, also=[*replay.in_market, *replay.in_crowd])
         self._rows = pd.Index(names).get_indexer(pd.Index(self.assets))
         assert stream.frozen is not None
         self._fed = np.array([replay.rows[name] >= 0 for name in stream.series])  # all but a market

@@ -135,9 +135,8 @@ class Day:
     def _advance(self, minutes: slice, weights: list[Array]) -> None:
         stream, first = self.stream, minutes.start
         inputs = Inputs(*(values[..., : minutes.stop] for values in self.today.inputs))
-        parts = stream.universe.advance(inputs, [w[..., minutes] for w in weights], first)[
-            ..., 0, :
-        ]
+        weights = [w[..., minutes] for w in weights]
+        parts = stream.universe.advance(inputs, weights, first, stream.crowd(inputs))[..., 0, :]
         self._variance[..., minutes] = variance = parts.sum(1)
         for n, clock in stream.clocks.items():
             variance[n] *= clock.factor(minutes)

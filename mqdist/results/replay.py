@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mqdist.model.crowd import crowd_of, crowd_sums
 from mqdist.model.forecasts.universe import Inputs
 from mqdist.preparation.daily import with_previous
 from mqdist.preparation.frames import series_of_frame
@@ -24,6 +25,7 @@ from mqdist.results.equations import Fitted
 from mqdist.results.labels import calendar_of, checked, names_of, trading_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
+from mqdist.schema.memory import LEAST_DAYS, THE_CROWD
 from mqdist.schema.session import GROUP_ASSETS, Session
 from mqdist.schema.settings import MARKET
 from mqdist.store.bars import FIELDS
@@ -116,10 +118,37 @@ class Replay:
         r = market_return(sums)
         return market_bars(sums) if self.from_bars else {"r": r, "variance": r**2}
 
+    @property
+    def in_crowd(self) -> dict[str, float]:
+        """The crowd's stocks that the data have, and the unit of each one's variance."""
+        return {name: unit for name, unit in self.fitted.crowd_units.items() if name in self.rows}
+
+    def crowd_sums(self, series: Sequence[str], inputs: Inputs) -> Array:
+        """What those of these series that are in the crowd add to it."""
+        units = self.fitted.crowd_units
+        rows = [n for n, name in enumerate(series) if name in units]
+        unit = np.array([units[series[n]] for n in rows], inputs.seasonal.dtype)
+        return crowd_sums(inputs.seasonal[rows] / unit[:, None, None])
+
+    @cached_property
+    def crowd(self) -> Array:
+        """(day, minute). It takes a pass over all the stocks, a group at a time."""
+        sums, stocks = np.zeros((2, self.days, self.minutes)), list(self.in_crowd)
+        for group in (stocks[n : n + GROUP_ASSETS] for n in range(0, len(stocks), GROUP_ASSETS)):
+            for days, found in self.blocks(group, self.frozen(group), self.days):
+                sums[:, days] += self.crowd_sums(group, found.inputs)
+        return crowd_of(sums)
+
+    @property
+    def knows_crowd(self) -> bool:
+        return "crowd" in vars(self)
+
     def share(self) -> None:
         """Work out what all groups of assets need, before they go their own ways."""
         if self.in_market:
             _ = self._market
+        if self.fitted.pooled:
+            _ = self.crowd
 
     def with_equations(self, fitted: Fitted) -> "Replay":
         """The same data, for other equations of the same run."""
@@ -145,7 +174,7 @@ class Replay:
 
     def needed(self, series: Iterable[str]) -> list[str]:
         """These series, then the factors that their residuals need."""
-        names = dict.fromkeys(series)
+        names = dict.fromkeys(name for name in series if name != THE_CROWD)
         for name in names:
             if name not in self.rows:
                 raise InputError(
@@ -172,8 +201,18 @@ class Replay:
         if not self.from_bars:
             return None
         parents, loading = self._loadings(series)
-        pipeline = Pipeline(self.settings, parents, self.minutes, self.bar_minutes)
-        return FrozenPipeline(pipeline, constants_of(self.fitted.kernels, series), loading, ranges)
+        settings, pooled = self.settings, self.fitted.pooled
+        if pooled and self.has_ranges:
+            settings = settings.model_copy(update={"variance": "range"})
+        pipeline = Pipeline(settings, parents, self.minutes, self.bar_minutes, self.days_to_start)
+        constants = constants_of(self.fitted.kernels, series, whole=pooled)
+        return FrozenPipeline(pipeline, constants, loading, ranges)
+
+    @property
+    def days_to_start(self) -> int:
+        """The usable days of bars that only serve to normalise."""
+        early = self.fitted.pooled and self.settings.seasonality == "smooth"
+        return min(LEAST_DAYS, self.settings.warm_up) if early else self.settings.warm_up
 
     def read(self, series: Sequence[str], days: slice, fields: Iterable[str]) -> dict[str, Array]:
         rows = np.array([self.rows[name] for name in series])
@@ -224,8 +263,8 @@ class Replay:
                 continue
             r = whole = found["r"].astype(float)
             variance = observed = found.get("variance", r**2)
-            if self.has_factors:
+            if self.has_factors and not self.fitted.pooled:
                 subtract_factors(r := whole.copy(), whole, *self._loadings(series))
                 variance = r**2
-            inputs = Inputs(r, variance, r**2, whole, observed)
+            inputs = Inputs(r, variance, r**2, variance, whole, observed)
             yield days, Replayed(inputs, np.ones(r.shape), whole, usable_days(r))

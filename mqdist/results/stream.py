@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mqdist.model.crowd import crowd_of
 from mqdist.model.forecasts.ahead import members_of
 from mqdist.model.forecasts.clock import Clock
 from mqdist.model.forecasts.forecaster import Target
 from mqdist.model.forecasts.horizons import Horizon, Span
 from mqdist.model.forecasts.quantiles import Residuals, checked_levels
 from mqdist.model.forecasts.ranges import RangeCorrection
-from mqdist.model.forecasts.universe import Universe
+from mqdist.model.forecasts.universe import Inputs, Universe
 from mqdist.results.labels import as_names
 from mqdist.results.replay import Replay
 from mqdist.schema.arrays import Array
@@ -115,22 +116,26 @@ class Stream:
         for factor in dict.fromkeys(f for beta in betas for f in beta if f not in targets):
             targets[factor] = given.get(factor) or request.target(replay, factor)
             members += members_of(targets[factor].system)
+        betas += [replay.exposures("beta", name) for name in list(targets)[len(assets) :]]
         self.series = replay.needed([*targets, *members, *also])
         self.factors = [list(beta) for beta in betas]
         self.sources = [", ".join(targets[name].system[0].members[1:]) for name in assets]
-        model, correction = replay.fitted.model, None
+        model, pooled, correction = replay.fitted.model, replay.fitted.pooled, None
         squared = model.layout == "factor" and replay.fitted.preparation.variance == "squared"
-        if squared and request.guard and replay.has_ranges:
+        if squared and request.guard and replay.has_ranges and not pooled:
             scales = scales_of(replay.minutes)
             correction = RangeCorrection(len(targets), scales, model.cap, request.edges)
         self.frozen = replay.frozen(self.series, ranges=correction is not None)
-        self.universe = Universe(targets, betas, self.series, request.edges, correction)
+        self.universe = Universe(
+            targets, len(assets), betas, self.series, request.edges, correction, pooled
+        )
         self.residuals = Residuals(len(assets), request.levels, request.span)
         self.clocks = {
             n: Clock(len(assets), span.lengths)
             for n, span in enumerate(self.spans)
             if request.guard and span.within_day and span.horizon != 1
         }
+        self._has_crowd = set(replay.in_crowd) <= set(self.series) and not replay.knows_crowd
         self.usable_days = np.zeros(len(self.series), np.int64)
 
     def run(self, stop: int) -> Iterator[Block]:
@@ -138,12 +143,21 @@ class Stream:
         for days, found in self.replay.blocks(self.series, self.frozen, stop):
             self.usable_days += found.usable.sum(1)
             weights = self.weights(found.unit, self.replay.trading[days])
-            parts, raw = self.universe.advance(found.inputs, weights), found.raw[: len(self.assets)]
+            parts = self.universe.advance(found.inputs, weights, 0, self.crowd(found.inputs, days))
+            raw = found.raw[: len(self.assets)]
             variance = parts.sum(1)
             quantiles = self.learn(raw, variance)[..., None] * np.sqrt(variance[0])
             if 0 in self.clocks:
                 parts[0, 0] += variance[0] - parts[0].sum(0)
             yield Block(days, variance, parts[0], quantiles, raw)
+
+    def crowd(self, inputs: Inputs, days: slice | None = None) -> Array | None:
+        """Of these `days` of the replay, or else of the inputs, which must have all its stocks."""
+        if not self.replay.fitted.pooled:
+            return None
+        if days is not None and not self._has_crowd:
+            return self.replay.crowd[days]
+        return crowd_of(self.replay.crowd_sums(self.series, inputs))
 
     def weights(self, unit: Array, trading: Array) -> list[Array]:
         return [span.weights(unit, trading, self.replay.session) for span in self.spans]
@@ -163,13 +177,13 @@ class Stream:
         return [self._too_short(n) for n in np.flatnonzero(without).tolist()]
 
     def _too_short(self, n: int) -> str:
-        names = [self.assets[n], *self.factors[n]]
+        names = [self.assets[n], *self.factors[n] * (not self.replay.fitted.pooled)]
         days, name = min((self.usable_days[self.series.index(x)], x) for x in names)
         settings = self.replay.settings
         return (
-            f"{self.assets[n]!r} has no forecast: {settings.window} usable days of {name!r} must "
-            f"come first, and the bars have {days} in all. A day is not usable if under "
-            f"{settings.min_coverage:.0%} of its minutes have a bar."
+            f"{self.assets[n]!r} has no forecast: {self.replay.days_to_start} usable days of "
+            f"{name!r} must come first, and the bars have {days} in all. A day is not "
+            f"usable if under {settings.min_coverage:.0%} of its minutes have a bar."
         )
 
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from mqdist.schema.arrays import Array
-from mqdist.schema.terms import Mean, Term, means_of
+from mqdist.schema.terms import CROWD, Mean, Term, means_of
 from mqdist.schema.variables import Variable, with_error
 
 FAST_SCALES = (1, 3, 10, 30, 100)
@@ -14,6 +14,10 @@ SCALES, MONTH_DAYS, SLOW_DAYS = 8, 20, (200, 400, 750)
 # Feedback at this scale or below is called fast. The rest follows the level of volatility.
 FAST = 30
 
+# The crowd, where it stands among the sources of a forecast.
+THE_CROWD = "(crowd)"
+# With pooling, a series starts after so many usable days, which give it a level and little more.
+LEAST_DAYS = 3
 # Simpler equations that a forecast can fall back on. "plain" has no negative weight.
 FALLBACKS = ("plain", "alone")
 
@@ -89,3 +93,26 @@ _OF_THE_EQUATION: dict[str, Variable] = {
         "Baselines of the target's simpler equations", ("fallback",), (2, 0), per_source=False
     ),
 }
+
+_CROWD = Variable(f"Weight of the {CROWD.meaning}", ("scale_minutes",), CROWD.units, False)
+# Of runs with `pooling`.
+POOLED: dict[str, Variable] = {
+    **with_error("memory_crowd", _CROWD),
+    "memory_crowd_unit": Variable(
+        "What the target's variance is divided by in the crowd", (), (2, 0), per_source=False
+    ),
+    "memory_days": Variable(
+        "Days that entered the memory equation", (), (0, 0), False, dtype="int32"
+    ),
+}
+
+
+def pool_memory_variables(kinds: Iterable[Term]) -> dict[str, Variable]:
+    """Of runs with `pooling`, as (pool, driver, ...), for returns of unit mean square."""
+    declared = memory_variables(kinds := tuple(kinds)) | POOLED
+    found = {name: declared[name] for name in declared if f"{name}_se" in declared}
+    found |= {f"{name}_se": declared[f"{name}_se"] for name in found}
+    for mean in (*means_of(kinds), CROWD):
+        meaning = f"Standard deviation between stocks of a weight of the {mean.meaning}"
+        found[f"memory_{mean.name}_spread"] = Variable(meaning, per_source=mean != CROWD)
+    return {f"pool_{name}": variable for name, variable in found.items()}

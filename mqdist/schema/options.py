@@ -48,6 +48,7 @@ class ModelOptions(TypedDict, total=False):
     min_days: int
     cap: float
     memory: bool
+    pooling: bool
     time_reversal: bool
     smooth: bool
     solve: Solve

@@ -18,7 +18,13 @@ DAILY_MIN_DAYS = 125  # half a year: more returns than a pair's equation has unk
 # As a factor: the equal-weighted mean return of the model's other assets.
 MARKET = "(market)"
 # What release 0.1.0 did, which had none of these keys. So did every release before a key came.
-IN_FIRST_RELEASE = {"seasonality": "paper", "flat": "keep", "cap": "inf", "shape": "blurred"}
+IN_FIRST_RELEASE = {
+    "seasonality": "paper",
+    "flat": "keep",
+    "cap": "inf",
+    "shape": "blurred",
+    "pooling": False,
+}
 
 Martingalise = Literal["own", "pair", "none"]
 Flat = Literal["missing", "keep"]
@@ -112,6 +118,7 @@ class Model(Section):
     min_days: int = Field(default=10, ge=2)
     cap: float = Field(default=50.0, gt=1)
     memory: bool = False
+    pooling: bool = True  # it applies to `memory` in the factor layout: see `pooled`
     time_reversal: bool = False
 
     # method = "paper"
@@ -131,6 +138,15 @@ class Model(Section):
     @field_serializer("cap", when_used="json")
     def _cap_as_json(self, cap: float) -> float | str:
         return "inf" if cap == inf else cap
+
+    @field_serializer("pooling", when_used="json")
+    def _pooling_as_json(self, _: bool) -> bool:
+        """So that the settings of other runs stay as they were before the key existed."""
+        return self.pooled
+
+    @property
+    def pooled(self) -> bool:
+        return self.pooling and self.memory and self.layout == "factor"
 
     def has(self, term: str) -> bool:
         if self.terms is not None:

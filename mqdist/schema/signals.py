@@ -19,8 +19,9 @@ class Signal(NamedTuple):
     up: float
     down: float
     # Of the source's "return". A "product" is also multiplied by the target's return, and centred.
-    # An "observed" square is replaced by the bar's observed variance.
-    of: Literal["return", "product", "observed"] = "return"
+    # An "observed" square is replaced by the bar's observed variance, and a "crowd" one by the mean
+    # of that over the model's stocks.
+    of: Literal["return", "product", "observed", "crowd"] = "return"
 
     @property
     def paired(self) -> bool:
@@ -29,7 +30,7 @@ class Signal(NamedTuple):
     @property
     def units(self) -> tuple[int, int]:
         """Of a weight on it: the powers of the target's and the source's unit of return."""
-        return 2 - self.paired, -self.degree
+        return 2 - self.paired, 0 if self.of == "crowd" else -self.degree
 
     def mean(self, v: Array) -> Array:
         """E s(r). It is zero for a signal that changes sign with r."""

@@ -116,6 +116,8 @@ SQUARES = Mean("square", "mean squared return", SQUARE, (0, 1, 3, 5), (1,))
 TRENDS = Mean("trend", "squared trend", RETURN, (1, 2, 3, 4, 5, 6), (2,), squared=True)
 SIGNED_TRENDS = Mean("leverage", "signed trend", RETURN, (1, 3, 4, 6), (3,))
 PRODUCTS = Mean("cross", "mean product of the two returns", PRODUCT, (), (0, 2, 3, 5))
+# Pooled equations have it too, as part of their Hawkes term.
+CROWD = Mean("crowd", "mean variance of all stocks", Signal(2, 1, 1, "crowd"), (0, 2, 4, 6), ())
 
 HAWKES = Term(
     "hawkes",

@@ -164,6 +164,11 @@ PER_TARGET = {
     "flat_minutes": "Bars that were left out as flat stretches",
     "frozen_on": "Last day that the constants have seen",
 }
+# A pooled memory equation has the first five again, for the whole returns, under this prefix.
+WHOLE = "whole_"
+PER_TARGET |= {
+    WHOLE + name: f"{PER_TARGET[name]}, with the factors in" for name in [*PER_TARGET][:5]
+}
 EXPOSURES = {
     "beta": "Exposure of raw returns to the factor, made orthogonal to earlier factors",
     "loading": "Weight of the factor's own returns in the residual",

@@ -18,7 +18,12 @@ import mqdist
 # The settings that give the numbers of 0.2.0. When a default changes, add the old one here and in
 # docs/upgrading.md. "memory" holds keys of [model] that need memory = true, and "forecast" holds
 # keywords of `mq.forecast`.
-AS_RELEASED = {"prepare": {"shape": "blurred"}, "model": {}, "memory": {}, "forecast": {}}
+AS_RELEASED = {
+    "prepare": {"shape": "blurred"},
+    "model": {},
+    "memory": {"pooling": False},
+    "forecast": {},
+}
 
 METHODS = {
     "weighted": {},

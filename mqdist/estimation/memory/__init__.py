@@ -2,6 +2,7 @@
 
 It is the regression of `estimation.regression` on other `features`, with a prior. `solve` sets that
 prior and the simpler equations that forecasts fall back on, and `describe` names the results.
+In the factor layout the prior comes from the other stocks: see `pooled`, and then `shrinkage`.
 """
 
 from functools import partial
@@ -13,6 +14,7 @@ from mqdist.estimation.memory.features import Exponential
 from mqdist.estimation.memory.solve import towards_plain
 from mqdist.estimation.method import Method
 from mqdist.estimation.regression.moments import Contribution, sums_size
+from mqdist.estimation.regression.pools import Pooling
 from mqdist.model.contract import Equations, Estimate, Pending, Total
 from mqdist.schema.arrays import Array
 from mqdist.schema.memory import memory_coordinates, memory_variables
@@ -25,6 +27,14 @@ def beside(default: Pending, equations: Equations, total: Total, model: Model) -
     contribution = Contribution(equations, [features], model.cap)
     solve = partial(_solve, contribution, features)
     return total.solved(contribution, solve, default, lead_in=True, name="memory")
+
+
+def summed(equations: Equations, total: Total, model: Model) -> Pending:
+    """Only the sums, for `pooled` to solve."""
+    pooling = Pooling(
+        Contribution(equations, [Exponential.of(model, equations.shape[1])], model.cap)
+    )
+    return total.solved(pooling, pooling.for_pools, lead_in=True, name="pooled-memory")
 
 
 def _solve(

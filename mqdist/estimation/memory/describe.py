@@ -9,7 +9,7 @@ from mqdist.estimation.regression.moments import Moments
 from mqdist.model.contract import Estimate
 from mqdist.schema.arrays import Array
 from mqdist.schema.memory import FALLBACKS, FAST, FAST_SCALES, SCALES, own_means
-from mqdist.schema.terms import HAWKES, TRENDS, VARIANCES, means_of
+from mqdist.schema.terms import CROWD, HAWKES, TRENDS, VARIANCES, means_of
 
 LEAST_BASELINE = 0.002  # of the plain equation, which must stay positive
 
@@ -29,7 +29,7 @@ def describe(weights: Weights, moments: Moments, features: Exponential) -> Estim
     scale = np.array([0, *(column.scale for column in features.columns)])
     of_mean = {
         mean: np.array([False, *(column.mean == mean for column in features.columns)])
-        for mean in means_of(features.kinds)
+        for mean in (*means_of(features.kinds), CROWD)
     }
 
     def by_scale(values: Array, chosen: Array) -> Array:
@@ -39,8 +39,9 @@ def describe(weights: Weights, moments: Moments, features: Exponential) -> Estim
 
     errors = np.sqrt(np.maximum(covariance.diagonal(0, 1, 2), 0))
     for mean, chosen in of_mean.items():
-        found[f"memory_{mean.name}"] = by_scale(theta, chosen)
-        found[f"memory_{mean.name}_se"] = by_scale(errors, chosen)
+        members = 0 if mean == CROWD else slice(None)
+        found[f"memory_{mean.name}"] = by_scale(theta, chosen)[:, members]
+        found[f"memory_{mean.name}_se"] = by_scale(errors, chosen)[:, members]
 
     def publish(name: str, loading: Array, places: Array, shape: tuple[int, ...]) -> None:
         """Sums of `loading` times the weights, with the errors. `places` is (sum, unknown)."""
@@ -71,4 +72,5 @@ def describe(weights: Weights, moments: Moments, features: Exponential) -> Estim
             simpler[:, m, n] = by_scale(values, of_mean[mean])[:, 0] / unit
     baselines = np.c_[np.maximum(plain[:, 0], LEAST_BASELINE), alone[:, 0]]
     found |= {"memory_fallback": simpler, "memory_fallback_baseline": baselines}
-    return {name: np.where(fitted, values.T, np.nan).T for name, values in found.items()}
+    found = {name: np.where(fitted, values.T, np.nan).T for name, values in found.items()}
+    return found | {"memory_days": moments.scalar(gram.DAYS).astype(np.int32)}

@@ -32,7 +32,7 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.memory import scales_of
 from mqdist.schema.settings import Model
 from mqdist.schema.signals import PRODUCT, Signal
-from mqdist.schema.terms import Mean, Term, means_of
+from mqdist.schema.terms import CROWD, Mean, Term, means_of
 
 WARM_UP = 6  # the products' means warm up for this many times their slowest scale: e⁻⁶ is left
 
@@ -54,6 +54,7 @@ class Exponential:
     @classmethod
     def of(cls, model: Model, members: int) -> Self:
         means = means_of(term for term in model.kinds if model.has(term.name))
+        means += [CROWD] * model.pooled
         columns = (
             Column(member, mean, scale)
             for member in range(members)
@@ -100,9 +101,11 @@ class Exponential:
         pilot = rates[PILOT_SCALES], PILOT_FLOOR, cap, np.ones(len(PILOT_SCALES))
         cap_series(r.ravel(), variance.ravel(), *pilot, capped.reshape(len(capped), -1))
         _first_rows(r[-days:], capped, *slot)
+        series = {"return": capped[CAPPED_RETURN], "observed": capped[CAPPED_VARIANCE]}
+        if CROWD.signal in self._places:
+            series["crowd"] = np.concatenate([b.crowd for b in blocks if b.crowd is not None])
         for signal, places in self._places.items():
-            if not signal.paired:
-                x = capped[CAPPED_VARIANCE if signal.of == "observed" else CAPPED_RETURN]
+            if (x := series.get(signal.of)) is not None:
                 state = np.full(len(places), signal.mean(np.ones(1)), np.float32)
                 row = FILTERS + self._rows.index((signal, places[0]))
                 form = forms_of([signal], np.float32)[0]

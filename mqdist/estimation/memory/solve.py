@@ -10,7 +10,7 @@ from mqdist.estimation.regression.moments import Moments
 from mqdist.estimation.regression.solve import Prior, solve
 from mqdist.model.contract import OK
 from mqdist.schema.arrays import Array
-from mqdist.schema.terms import HAWKES, SQUARES, VARIANCES
+from mqdist.schema.terms import CROWD, HAWKES, SQUARES, VARIANCES
 
 # Neighbouring scales are nearly collinear. Each weight is drawn towards the plain equation's, as
 # by a Gaussian prior of this standard deviation, which matters less as the history grows. It is
@@ -40,24 +40,36 @@ def towards_plain(moments: Moments, features: Exponential, usable: Array) -> Wei
     member, matrix, vector = features.member_of, moments.matrix, moments.vector
     fitted = usable[:, 0] & np.isfinite(moments.sums).all(1) & (matrix[:, 0, 0] > 0)
     matrix[~fitted], vector[~fitted] = np.eye(len(member)), 0
-    free = (usable[:, member] | (member == 0)) & ~repeats(matrix, features)
-    positive = (member == 0) & [True, *(c.mean in HAWKES.means for c in features.columns)]
-    plain = np.array(list(map(_not_negative, matrix, vector, free & positive)))
-    explained = (plain * (2 * vector - (matrix @ plain[..., None])[..., 0])).sum(1)
-    minutes = np.maximum(moments.scalar(gram.MINUTES), 1)
-    noise = np.fmax((moments.response_squares - explained) / minutes, LEAST_NOISE)
+    free, own, positive = roles_of(matrix, features)
+    free &= usable[:, member] | (member == 0)
+    plain = np.array(list(map(not_negative, matrix, vector, free & positive)))
+    noise = noise_at(moments, plain)
     precision = np.outer(noise, np.arange(len(member)) > 0) / PRIOR_SPREAD**2
 
     alone, (theta, inverse, status) = (
         solve(moments, member, prior=Prior(plain, np.where(chosen, precision, np.inf)))
-        for chosen in (free & (member == 0), free)
+        for chosen in (free & own, free)
     )
     shrinking = (noise[:, None] * precision)[:, None] * np.eye(len(member))
     covariance = inverse @ (moments.score_covariance + shrinking) @ inverse
     return Weights(theta, covariance, plain, alone.theta, fitted & (status[:, 0] == OK))
 
 
-def repeats(matrix: Array, features: Exponential) -> Array:
+def noise_at(moments: Moments, theta: Array) -> Array:
+    """(equation,): the mean square of (y − θ·x) / h."""
+    explained = (theta * (2 * moments.vector - (moments.matrix @ theta[..., None])[..., 0])).sum(1)
+    minutes = np.maximum(moments.scalar(gram.MINUTES), 1)
+    return np.fmax((moments.response_squares - explained) / minutes, LEAST_NOISE)
+
+
+def roles_of(matrix: Array, features: Exponential) -> tuple[Array, Array, Array]:
+    """Masks of the unknowns that each equation can fit, the target's own, and the plain ones."""
+    own = np.array([True, *(c.member == 0 and c.mean != CROWD for c in features.columns)])
+    positive = own & [True, *(column.mean in HAWKES.means for column in features.columns)]
+    return ~_repeats(matrix, features), own, positive
+
+
+def _repeats(matrix: Array, features: Exponential) -> Array:
     """(equation, unknown): the means of r² that repeat those of the observed variance.
 
     That is so without a high and a low. 1e-5 allows for float32.
@@ -71,7 +83,7 @@ def repeats(matrix: Array, features: Exponential) -> Array:
     return found
 
 
-def _not_negative(matrix: Array, vector: Array, chosen: Array) -> Array:
+def not_negative(matrix: Array, vector: Array, chosen: Array) -> Array:
     """With A = R Rᵀ, the problem is least squares in Rᵀp − R⁻¹b. A slight ridge lets R exist."""
     from scipy.optimize import nnls
 

@@ -56,7 +56,7 @@ class Filters(NamedTuple):
         first, after = (taps != 0).argmax(1), (taps[:, ::-1] != 0).argmax(1)
         support = np.stack([first, basis.lags - first - after], axis=1)
         forms = forms_of((signal for signal, functions in parts for _ in functions), np.float32)
-        return cls(taps, support, forms, np.diff(forms, axis=0, prepend=0).any(1))
+        return cls(taps, support, forms, np.asarray(np.diff(forms, axis=0, prepend=0).any(1)))
 
 
 @dataclass(frozen=True, eq=False)

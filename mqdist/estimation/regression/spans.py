@@ -53,7 +53,10 @@ def in_spans(block: Block, equations: Equations, lags: int) -> Iterator[tuple[Ar
             for x in (block.r, block.variance)
         )
         assert r is not None
-        folded = Block(r, variance, clusters_of(block), spans=True)
+        crowd = (
+            None if block.crowd is None else np.where(places < 0, np.nan, block.crowd[places, 0])
+        )
+        folded = Block(r, variance, clusters_of(block), spans=True, crowd=crowd)
         yield np.array(numbers), folded, rows.reshape(len(numbers), -1)
 
 

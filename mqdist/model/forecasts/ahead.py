@@ -101,7 +101,7 @@ def _weights(system: Sequence[Equation], edges: Array) -> Array:
         links = Links.of(system, steps - 1)
         # Noise can make fitted feedback explosive. It is then held at the edge of stability.
         stable = links.feedback / max(1, float(spectral_radius(links.matrix())))
-        propagate(links.source, links.target, stable, response)
+        propagate(links.source, links.target, stable, links.mix, response)
     total = np.cumsum(np.pad(response, ((0, 0), (1, 0))), 1)
     within = np.diff(total[:, (edges[:, None] - np.arange(steps)).clip(0)], axis=1)
     return within / np.diff(edges)[:, None]

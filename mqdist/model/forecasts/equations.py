@@ -8,7 +8,8 @@ import numpy as np
 
 from mqdist.model.signals import PILOT_FLOOR, PILOT_SCALES, gain_of
 from mqdist.schema.arrays import Array
-from mqdist.schema.terms import VARIANCES, Feature
+from mqdist.schema.memory import THE_CROWD
+from mqdist.schema.terms import SQUARES, TRENDS, VARIANCES, Feature
 
 
 class ByLag(NamedTuple):
@@ -102,8 +103,8 @@ class WindowEquation(Equation):
         for feature, kernel in self.terms.items():
             lags, axes = kernel.shape[-1], kernel.ndim - 1
             for m in range(min(weights.shape[1], lags)):
-                known = kernel[..., *[slice(m, None)] * axes]
-                moved = shifted[feature][..., *[slice(lags - m)] * axes]
+                known = kernel[(slice(None), *[slice(m, None)] * axes)]
+                moved = shifted[feature][(slice(None), slice(None), *[slice(lags - m)] * axes)]
                 moved += np.multiply.outer(weights[:, m], known)
         return shifted
 
@@ -113,6 +114,7 @@ class MemoryEquation(Equation):
     """Terms are the weights (member, scale) of exponential means."""
 
     scales: Array
+    crowd_share: float = 0.0  # of the target's r² in the sum whose mean is the crowd
 
     @classmethod
     def pilot(
@@ -123,6 +125,30 @@ class MemoryEquation(Equation):
         weights[0, places] = (1 - PILOT_FLOOR) / len(places)
         baseline = PILOT_FLOOR * mean_square
         return cls((name,), baseline, {VARIANCES: weights}, mean, mean, mean, scales)
+
+    def with_crowd(self, weights: Array, share: float) -> Self:
+        """With the crowd as a last member, whose variance has these `weights` and a mean of one."""
+        terms = {feature: np.pad(term, ((0, 1), (0, 0))) for feature, term in self.terms.items()}
+        terms[VARIANCES][-1] = weights
+        return replace(
+            self,
+            members=(*self.members, THE_CROWD),
+            terms=terms,
+            mean_square=np.r_[self.mean_square, 1],
+            covariance=np.r_[self.covariance, 0],
+            mean_variance=np.r_[self.mean_variance, 1],
+            crowd_share=share,
+        )
+
+    def of_crowd(self) -> "MemoryEquation":
+        """The crowd is taken to move as this target would if all its sources moved with it."""
+        square, terms = self.mean_square, self.terms
+        weights = self.mean_variance @ terms[VARIANCES] + square @ (terms[SQUARES] + terms[TRENDS])
+        weights, one = weights[None] / square[0], np.ones(1)
+        baseline = 1 - weights.sum()
+        return MemoryEquation(
+            (THE_CROWD,), baseline, {VARIANCES: weights}, one, one, one, self.scales
+        )
 
     def _kept(self, minutes: int) -> Array:
         """(scale, m): the share of a mean that is left after m minutes."""

@@ -9,6 +9,7 @@ from mqdist.model.forecasts.feedback import Links, propagate
 from mqdist.model.stability import spectral_radius
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
+from mqdist.schema.memory import THE_CROWD
 
 
 def mean_squares(system: Sequence[Equation]) -> Array:
@@ -35,13 +36,22 @@ def total_shares(direct: Array) -> Array:
 
 
 def correlations(system: Sequence[Equation]) -> Array:
-    """Of the targets' returns. Two that share no equation are taken as uncorrelated."""
-    place = {equation.members[0]: n for n, equation in enumerate(system)}
-    matrix = np.eye(len(system))
-    for n, equation in enumerate(system):
-        others, squares = [place[name] for name in equation.members[1:]], equation.mean_square
-        found = equation.covariance[1:] / np.sqrt(squares[0] * squares[1:])
-        matrix[n, others] = matrix[others, n] = found
+    """Of the targets' returns. Two that share no equation are taken as uncorrelated.
+
+    Pooled equations are those of whole returns, so there that holds once their factors are known:
+    with C the matrix and F a target's factors, its row is C[target, F] C[F, F]⁻¹ C[F, :].
+    """
+    place, matrix = {e.members[0]: n for n, e in enumerate(system)}, np.eye(len(system))
+    pooled = THE_CROWD in system[0].members
+    for equation in sorted(system, key=lambda e: len(e.members)):  # factors come first
+        n, *others = (place[name] for name in equation.members if name != THE_CROWD)
+        squares, sources = equation.mean_square, slice(1, 1 + len(others))
+        row = matrix[n].copy()
+        row[others] = equation.covariance[sources] / np.sqrt(squares[0] * squares[sources])
+        if pooled:
+            row = np.linalg.lstsq(matrix[np.ix_(others, others)], row[others])[0] @ matrix[others]
+        matrix[n] = matrix[:, n] = row
+        matrix[n, n] = 1
     return matrix
 
 
@@ -52,13 +62,14 @@ def response(system: Sequence[Equation], source: int, size: float, minutes: int)
     are those that go with it, given their correlation.
     """
     place = {equation.members[0]: n for n, equation in enumerate(system)}
-    mean = mean_squares(system)
+    place[THE_CROWD], mean, links = len(system), mean_squares(system), Links.of(system, minutes)
     moved = correlations(system)[source] * np.sqrt(mean)
-    path = np.zeros((len(system), minutes))
+    moved = np.r_[moved, np.sqrt(links.mix @ moved[: len(links.mix)] ** 2)]
+    path = np.zeros((len(moved), minutes))
     for n, equation in enumerate(system):
         members = moved[[place[name] for name in equation.members]]
         phi, leverage, phi_cross, _ = equation.by_lag(minutes)
         second_moments = members**2 @ phi + (members[0] * members) @ phi_cross
         path[n, : phi.shape[1]] = (size**2 - 1) * second_moments + size * members @ leverage
-    propagate(*Links.of(system, minutes), path)
-    return path / mean[:, None]
+    propagate(*links, path)
+    return path[:-1] / mean[:, None]

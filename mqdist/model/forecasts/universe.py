@@ -3,6 +3,8 @@
     h_i = h(residual of i) + Σ_f β_if² · h(f)
 
 Each factor stands for its residual on the factors before it, so they are uncorrelated.
+A pooled equation gives h_i itself. The factors' part is then taken out of it, and the other parts
+are scaled to the rest.
 """
 
 from collections import defaultdict
@@ -15,6 +17,7 @@ from mqdist.model.forecasts.ahead import members_of
 from mqdist.model.forecasts.forecaster import Forecaster, Target
 from mqdist.model.forecasts.ranges import RangeCorrection
 from mqdist.schema.arrays import Array
+from mqdist.schema.memory import THE_CROWD
 
 MINUTES_AT_ONCE = 200_000  # over all the series of a group; each has some fifty features
 
@@ -25,6 +28,7 @@ class Inputs(NamedTuple):
     r: Array  # as the kernels were fitted
     variance: Array
     squares: Array  # of the returns before martingalisation, in the same unit
+    seasonal: Array  # the observed variance over its seasonality alone, as the crowd takes it
     whole_r: Array  # in that unit too, with the factors still in them
     whole_variance: Array
 
@@ -34,22 +38,24 @@ class Cohort(NamedTuple):
 
     forecaster: Forecaster
     places: list[int]  # among the targets
-    rows: Array  # (equation, member), among the series
+    rows: Array  # (equation, member), among the series; −1 for the crowd
 
 
 class Universe:
-    """`targets` and `series` start with the assets, then their factors. Each asset has `betas`."""
+    """`targets` and `series` start with the `assets`, then their factors. Targets have `betas`."""
 
     def __init__(
         self,
         targets: Mapping[str, Target],
+        assets: int,
         betas: Sequence[Mapping[str, float]],
         series: Sequence[str],
         edges: Array,
         correction: RangeCorrection | None,
+        whole: bool = False,
     ) -> None:
         place, row = ({name: n for n, name in enumerate(x)} for x in (targets, series))
-        by_form = defaultdict(list)
+        by_form, row[THE_CROWD], self.whole = defaultdict(list), -1, whole
         for name, target in targets.items():
             by_form[target.form].append(name)
         self.groups = [
@@ -62,16 +68,20 @@ class Universe:
         ]
         self.parts = (*next(iter(targets.values())).parts, "factors")
         self.count, self.correction = len(targets), correction
-        self.factors = sorted({place[factor] for beta in betas for factor in beta})
-        self.exposure = np.zeros((len(betas), len(self.factors)))
-        for n, beta in enumerate(betas):
-            for factor, value in beta.items():
-                self.exposure[n, self.factors.index(place[factor])] = value**2
+        # For each factor, in the order in which they are made orthogonal: who has it, and their β².
+        self.assets, self.exposure = assets, {}
+        for factor in dict.fromkeys(factor for beta in sorted(betas, key=len) for factor in beta):
+            exposed = [n for n, beta in enumerate(betas) if factor in beta]
+            squares = np.square([betas[n][factor] for n in exposed])
+            self.exposure[place[factor]] = exposed, squares[:, None, None]
 
-    def advance(self, inputs: Inputs, weights: Sequence[Array], first: int = 0) -> Array:
+    def advance(
+        self, inputs: Inputs, weights: Sequence[Array], first: int = 0, crowd: Array | None = None
+    ) -> Array:
         """(span, part, asset, day, minute) from minute `first` on. The last part is the factors'.
 
-        `inputs` start at the open, and the `weights` of each `Span` start at `first`.
+        `inputs` and the `crowd` (day, minute) start at the open, and the `weights` of each
+        `Span` start at `first`.
         """
         days, minutes = weights[0].shape[2:]
         parts = np.zeros((len(weights), len(self.parts), self.count, days, minutes))
@@ -79,9 +89,12 @@ class Universe:
             step = max(MINUTES_AT_ONCE // (rows.size * minutes), 1)
             for start in range(0, days, step):
                 some = slice(start, start + step)
+                r, variance = inputs.r[rows, some], inputs.variance[rows, some]
+                if crowd is not None:
+                    r[rows < 0], variance[rows < 0] = 0 * crowd[some], crowd[some]
                 parts[:, :-1, places, some] = forecaster.advance(
-                    inputs.r[rows, some],
-                    inputs.variance[rows, some],
+                    r,
+                    variance,
                     inputs.squares[rows[:, 0], some, first:],
                     [w[rows[:, 0], :, some] for w in weights],
                     first,
@@ -91,8 +104,18 @@ class Universe:
             flat = [w[: self.count].reshape(self.count, -1, days * minutes) for w in weights]
             factor = self.correction.advance(flat, *whole).reshape(parts[:, 0].shape)
             parts[:, 0] += (factor - 1) * parts.sum(1)
-        factors = parts[:, :, self.factors].sum(1)
-        for n, exposure in enumerate(self.exposure.T):
-            (exposed,) = exposure.nonzero()
-            parts[:, -1, exposed] += exposure[exposed, None, None] * factors[:, n, None]
-        return parts[:, :, : len(self.exposure)]
+        (self._take_out_factors if self.whole else self._add_factors)(parts)
+        return parts[:, :, : self.assets]
+
+    def _add_factors(self, parts: Array) -> None:
+        residuals = parts[:, :, list(self.exposure)].sum(1)
+        for n, (exposed, weights) in enumerate(self.exposure.values()):
+            parts[:, -1, exposed] += weights * residuals[:, n, None]
+
+    def _take_out_factors(self, parts: Array) -> None:
+        total = parts.sum(1)
+        for factor, (exposed, weights) in self.exposure.items():
+            residual = np.fmax(total[:, factor] - parts[:, -1, factor], 0)
+            parts[:, -1, exposed] += weights * residual[:, None]
+        parts[:, -1] = np.minimum(parts[:, -1], total)
+        parts[:, :-1] *= (1 - parts[:, -1] / total)[:, None]
