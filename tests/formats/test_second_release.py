@@ -14,11 +14,12 @@ KEPT = Path(__file__).with_name("numbers-0.2.0.npz")
 
 
 def rounding(name):
-    """The memory equation's errors come from float32 fits of nearly collinear means.
+    """The memory equation's weights and errors come from float32 sums of nearly collinear means.
 
-    The release's own differ by 1.5e-4 between its vector code and MQDIST_SIMD=0.
+    The release's own differ by up to 1.5e-4 between its vector code and MQDIST_SIMD=0.
     """
-    return 3e-4 if name.startswith("memory") and name.endswith("_se") else 1e-4
+    collinear = "/memory_" in name or "fast_sum" in name or "slow_sum" in name
+    return 3e-4 if collinear else 1e-4
 
 
 @pytest.fixture(scope="module")
