@@ -67,7 +67,7 @@ class Location:
         return redact(self.url)
 
     def __truediv__(self, name: str) -> Self:
-        return replace(self, url=f"{self.url}/{name}")
+        return type(self)(f"{self.url}/{name}", self.options)
 
     @property
     def parent(self) -> Self:
@@ -135,17 +135,19 @@ class Location:
         with self.explained("write"):
             if not self.is_local:
                 return self._write_remote(b"".join(parts), durable)
-            partial = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
-            partial.parent.mkdir(parents=True, exist_ok=True)
+            partial = f"{self.url}.{uuid.uuid4().hex}.partial"
+            if not os.path.isdir(folder := os.path.dirname(partial)):
+                os.makedirs(folder, exist_ok=True)
             try:
-                with partial.open("wb") as file:
+                with open(partial, "wb") as file:
                     file.writelines(parts)
                     if durable:
                         file.flush()
                         os.fsync(file.fileno())
-                partial.replace(self.url)
-            finally:
-                partial.unlink(missing_ok=True)
+                Path(partial).replace(self.url)
+            except BaseException:
+                Path(partial).unlink(missing_ok=True)
+                raise
 
     def _write_remote(self, content: bytes, durable: bool) -> None:
         def confirmed() -> bytes:

@@ -1,6 +1,7 @@
 """Pieces: the rows of each file, kept so that a day can be rebuilt without its other files.
 
 A piece is the length of its header, a JSON header, and segments of whole assets, column by column.
+A short segment has all its columns in one chunk, since each chunk costs as much as 500 rows.
 Compressed Arrow IPC is about four times the size, twice as slow to write, and has no checksums.
 """
 
@@ -18,7 +19,7 @@ from mqdist.store.bars import chunks
 from mqdist.store.digest import digest, sealed
 from mqdist.store.location import Location
 
-_SEGMENT_ROWS = 8192
+_SEGMENT_ROWS, _SHORT_ROWS = 8192, 2048
 
 
 def write_piece(
@@ -33,7 +34,9 @@ def write_piece(
     segments, parts = [], []
     for start, stop in pairwise(edges):
         scales, arrays = zip(*(_scaled(c[start:stop]) for c in rows.columns.values()), strict=True)
-        columns = [chunks.encode(array) for array in arrays]
+        columns = [
+            chunks.encode(a) for a in (arrays if stop - start > _SHORT_ROWS else [_joined(arrays)])
+        ]
         codes = rows.asset[starts[(start <= starts) & (starts < stop)]].tolist()
         sizes = [len(column) for column in columns]
         segments.append(({assets[c]: c for c in codes}, int(stop - start), sizes, scales))
@@ -59,9 +62,33 @@ def _scaled(column: NDArray[Any]) -> tuple[int, NDArray[Any]]:
         for scale in (10**2, 10**4, 10**6):
             if largest * scale < 2**31 - 1:
                 ticks = np.rint(column * scale)
-                if np.array_equal(ticks / scale, column):
+                if (ticks / scale == column).all():
                     return scale, ticks.astype(np.int32)
     return 0, column
+
+
+def _joined(columns: Sequence[NDArray[Any]]) -> NDArray[np.int64]:
+    """(column, row), with each value in 64 bits."""
+    return np.array([c.view(np.int64) if c.dtype.kind == "f" else c for c in columns], np.int64)
+
+
+def _columns(
+    file: BinaryIO, place: Location, segment: Any, names: Collection[str]
+) -> Iterator[tuple[str, NDArray[Any]]]:
+    _, length, sizes, scales = segment
+    joined = None
+    if len(sizes) == 1:
+        joined = chunks.decode(file.read(sizes[0]), np.empty((len(scales), length), "i8"), place)
+    for n, ((name, dtype), scale) in enumerate(zip(ALL_COLUMNS.items(), scales, strict=False)):
+        if name not in names:
+            file.seek(sizes[n] if joined is None else 0, 1)
+            continue
+        if joined is None:
+            into = np.empty(length, np.int32 if scale else dtype)
+            values = chunks.decode(file.read(sizes[n]), into, place)
+        else:
+            values = joined[n].view(dtype) if dtype is np.float64 and not scale else joined[n]
+        yield name, values / scale if scale else values.astype(dtype, copy=False)
 
 
 def read_piece(place: Location, wanted: Mapping[str, int]) -> tuple[str, Rows]:
@@ -78,18 +105,12 @@ def read_columns(
     with _opened(place) as file:
         header = file.read(int.from_bytes(file.read(4), "little"))
         member, segments = json.loads(bytes(chunks.verified(header, place)))
-        for codes, length, sizes, scales in segments:
+        for segment in segments:
+            codes, _, sizes, _ = segment
             if wanted.keys().isdisjoint(codes):
                 file.seek(sum(sizes), 1)
                 continue
-            columns = {}
-            for (name, dtype), size, scale in zip(ALL_COLUMNS.items(), sizes, scales, strict=False):
-                if name not in names:
-                    file.seek(size, 1)
-                    continue
-                into = np.empty(length, np.int32 if scale else dtype)
-                chunks.decode(file.read(size), into, place)
-                columns[name] = into / scale if scale else into
+            columns = dict(_columns(file, place, segment, names))
             numbers = np.full(max(codes.values()) + 1, -1, np.int32)
             numbers[list(codes.values())] = [wanted.get(asset, -1) for asset in codes]
             columns["asset"] = numbers.take(columns["asset"])
