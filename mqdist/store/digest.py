@@ -1,8 +1,12 @@
 """Short names for content, by which unchanged work is recognised, and checksums."""
 
+from functools import cache
+
 import google_crc32c
 import numpy as np
 import xxhash
+
+_name_of = cache(str)  # NumPy spells a dtype anew each time, which takes longer than most hashes
 
 
 def digest(*parts: object) -> str:
@@ -10,7 +14,7 @@ def digest(*parts: object) -> str:
     state = xxhash.xxh3_128()
     for part in parts:
         if isinstance(part, np.ndarray):
-            state.update(f"{part.dtype}{part.shape}".encode())
+            state.update(f"{_name_of(part.dtype)}{part.shape}".encode())
             state.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
         else:
             state.update(repr(part).encode() + b"\0")
