@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from mqdist.cli.source_entry import entry_lines, toml
 from mqdist.ingestion.asset_names import lookalikes
+from mqdist.ingestion.detect.time_columns import DailyBarsError
 from mqdist.ingestion.formats.files import find_files
 from mqdist.ingestion.notes import Notes
 from mqdist.ingestion.preview import Preview, Previewer
@@ -47,20 +48,25 @@ def draft_catalog(given: Sequence[str], keys: dict[str, Any], store: str, folder
     zone = keys.get("timezone", Session().timezone)
     patterns = list(_patterns(given))
 
-    def drafted(zone: str) -> list[_Drafted]:
+    def drafted(zone: str | None) -> list[_Drafted]:
         return [_draft(Source.parse({**keys, "files": p}, "mqdist init"), zone) for p in patterns]
 
-    sources = drafted(zone := Session.parse({"timezone": zone}, "mqdist init").timezone)
+    header = [f"store = {toml(store)}  # a folder, from this file's own, or a URL"]
+    try:
+        sources = drafted(zone := Session.parse({"timezone": zone}, "mqdist init").timezone)
+    except DailyBarsError:
+        sources = drafted(None)
+        parts = [header, ["[session]", "daily = true"], *(_source(s, folder) for s in sources)]
+        return _text([*parts, ["[model]", *_model_lines()]])
     unknown = any("timezone" in source.previewer.needed for source in sources)
     if not (unknown or "timezone" in keys or _default_window(_usual_minutes(sources)).all()):
         sources = drafted(zone := "UTC")
     session, window = _session(sources, zone, unknown)
-    parts = [
-        [f"store = {toml(store)}  # a folder, from this file's own, or a URL"],
-        session,
-        *(_source(source, folder) for source in sources),
-        *_settings(sources, window),
-    ]
+    entries = (_source(source, folder) for source in sources)
+    return _text([header, session, *entries, *_settings(sources, window)])
+
+
+def _text(parts: Sequence[Sequence[str]]) -> str:
     return "\n\n".join(map("\n".join, parts)) + "\n"
 
 
@@ -104,7 +110,9 @@ def _alike(paths: Sequence[str]) -> bool:
     return len(paths) > _EXAMINED_FILES or len(set(map(kind, paths)) - {None}) < 2
 
 
-def _draft(source: Source, zone: str) -> _Drafted:
+def _draft(source: Source, zone: str | None) -> _Drafted:
+    """Without a zone, as daily bars."""
+    source = source.within(Session(daily=zone is None))
     previewer, files = Previewer(source, may_be_wide=True), find_files(source)
     previewer.settle(files)
     chosen = files[:: math.ceil(len(files) / _EXAMINED_FILES)]
@@ -113,7 +121,7 @@ def _draft(source: Source, zone: str) -> _Drafted:
         raise InputError(f"{redact(source.files)} holds no bars. Choose other files.")
     complete = len(chosen) == len(files) and all(preview.whole for preview in previews)
     drafted = _Drafted(previewer, previews, complete)
-    if "label" not in source.model_fields_set and _seem_to_mark_ends(drafted):
+    if zone and "label" not in source.model_fields_set and _seem_to_mark_ends(drafted):
         ends = _draft(source.model_copy(update={"label": "end"}), zone)
         return replace(ends, guessed_ends=True)
     return drafted
@@ -129,9 +137,9 @@ def _seem_to_mark_ends(drafted: _Drafted) -> bool:
 
 def _source(drafted: _Drafted, folder: Path) -> list[str]:
     source, previews = drafted.previewer.source, drafted.previews
-    if all(preview.aware for preview in previews) and not source.force_timezone:
+    if all(preview.aware for preview in previews) and not (source.force_timezone or source.daily):
         source = source.model_copy(update={"timezone": None})  # it was meant for the session
-    bars = any(preview.seconds >= 60 for preview in previews)
+    bars = any(preview.seconds >= 60 for preview in previews) and not source.daily
     lines = entry_lines(source, _from_folder(source.files, folder), drafted.previewer.needed, bars)
     if drafted.guessed_ends:
         lines[lines.index('label = "end"')] += (
@@ -230,15 +238,16 @@ def _settings(sources: Sequence[_Drafted], session: Session) -> list[list[str]]:
     if all(source.complete for source in sources) and days < 2 * window:
         window = max(5, days // 4)
         about = f"CHECK: {about}; {Preparation().window} is usual, but the files hold only {days}"
-    model = Model()
-    lags = max(1, min(model.lags, session.longest_stretch // 3))
+    lags = max(1, min(Model().lags, session.longest_stretch // 3))
     return [
         ["[prepare]", f"window = {window}  # {about}"],
-        [
-            "[model]",
-            f'layout = {toml(model.layout)}  # "pairs", "joint", or "factor" with factors = [...]',
-            f"method = {toml(model.method)}",
-            f"lags = {lags}",
-        ],
-        ["[run]", "keep_full = 5  # older runs drop their lag x lag cubes, most of their size"],
+        ["[model]", *_model_lines(), f"lags = {lags}"],
+    ]
+
+
+def _model_lines() -> list[str]:
+    model = Model()
+    return [
+        f'layout = {toml(model.layout)}  # "pairs", "joint", or "factor" with factors = [...]',
+        f"method = {toml(model.method)}",
     ]

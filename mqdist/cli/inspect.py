@@ -25,25 +25,39 @@ def run(args: argparse.Namespace) -> int:
 
 def describe(file: str, /, **source_keys: Any) -> str:
     """What the file cannot tell is assumed for the preview, and marked in the entry."""
+    from mqdist.ingestion.detect.time_columns import DailyBarsError
     from mqdist.ingestion.formats.files import find_files
     from mqdist.ingestion.preview import Previewer
+    from mqdist.schema.session import Session
     from mqdist.schema.source import Source
     from mqdist.store.location import redact
 
     keys = {key: value for key, value in source_keys.items() if value is not None}
-    previewer = Previewer(Source.parse({**keys, "files": file}, "mqdist inspect"))
+    previewer = Previewer(stated := Source.parse({**keys, "files": file}, "mqdist inspect"))
     previewer.settle(files := find_files(previewer.source))
-    if (preview := previewer.preview(files[0])) is None:
+    try:
+        preview = previewer.preview(files[0])
+    except DailyBarsError:
+        previewer = Previewer(stated.within(Session(daily=True)))
+        previewer.settle(files)
+        preview = previewer.preview(files[0])
+    if preview is None:
         raise InputError(f"{files[0].name}: it holds no bars. Choose another file.")
     title = files[0].name + f" (the first of {len(files):,} files)" * (len(files) > 1)
     if needed := previewer.needed:
         title += f"\nThis preview guesses {' and '.join(needed)}, which the file cannot tell."
-    entry = entry_lines(previewer.source, redact(file), needed, preview.seconds >= 60)
-    assumed = ", if that is what the stamps mark" * ("label" not in keys and preview.seconds >= 60)
-    return "\n".join([title, *_report(preview, assumed), "", *entry])
+    daily = previewer.source.daily
+    entry = entry_lines(previewer.source, redact(file), needed, preview.seconds >= 60 and not daily)
+    if daily:
+        entry, heading = ["[session]", "daily = true", "", *entry], "First days"
+        heading += ", as multiples of the close before" * bool(preview.found.layout.returns)
+    else:
+        heading = f"First bars, by their start in {preview.zone}"
+        heading += ", if that is what the stamps mark" * entry[-1].startswith("# label")
+    return "\n".join([title, *_report(preview, heading), "", *entry])
 
 
-def _report(preview: "Preview", assumed: str) -> list[str]:
+def _report(preview: "Preview", heading: str) -> list[str]:
     assets = [preview.names[code] for code in sorted(set(preview.rows.asset.tolist()))]
     seconds = preview.seconds
     facts = {
@@ -53,10 +67,13 @@ def _report(preview: "Preview", assumed: str) -> list[str]:
         "rows": f"{seconds / 60:g}-minute bars" if seconds >= 60 else "gathered into minute bars",
         "assets": ", ".join(assets[:8]) + f", ... ({len(assets):,})" * (len(assets) > 8),
     }
+    if seconds == 86400:
+        facts["rows"] = "daily bars"
+        del facts["zone"]
     return [
         *(f"  {name:<24}{value}" for name, value in facts.items()),
         "",
-        f"First bars, by their start in {preview.zone}{assumed}:",
+        f"{heading}:",
         *_first_bars(preview),
         *(f"  {sentence}" for sentence in preview.warnings),
     ]
@@ -79,6 +96,7 @@ def _columns(found: "FoundTable") -> dict[str, str]:
     }
     facts = {role: "; ".join(map(column, columns)) for role, columns in roles.items() if columns}
     details = {
+        "returns are": layout.returns,
         "decimal mark": repr(layout.spelling.decimal),
         "implied decimals": layout.implied_decimals,
         "date order": layout.spelling.date_order,
@@ -92,10 +110,12 @@ def _first_bars(preview: "Preview") -> list[str]:
     import numpy as np
 
     rows = preview.rows[np.argsort(preview.rows.time, kind="stable")[:_SHOWN_BARS]]
-    starts = rows.time.astype("datetime64[ns]").astype("datetime64[m]")
+    starts = rows.time.astype("datetime64[ns]").astype(
+        "M8[D]" if preview.seconds == 86400 else "M8[m]"
+    )
     table = [["asset", "start", "open", "high", "low", "close"]]
     for asset, start, *prices in zip(rows.asset, starts, *rows.prices, strict=True):
-        cells = ("-" if np.isnan(price) else str(price) for price in prices)
+        cells = ("-" if np.isnan(price) else str(float(f"{price:.15g}")) for price in prices)
         table.append([preview.names[asset], str(start).replace("T", " "), *cells])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table]

@@ -60,6 +60,8 @@ def entry_lines(source: "Source", files: str, needed: Mapping[str, str], bars: b
     """
     lines = ["[[source]]"]
     keys = source.model_dump(exclude_defaults=True) | {"files": files}
+    if source.daily:
+        del keys["bar_seconds"]  # which the session says
     if "label" in source.model_fields_set:
         keys["label"] = source.label
     for key, value in keys.items():

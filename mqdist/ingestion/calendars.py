@@ -10,7 +10,7 @@ from mqdist.ingestion.parse.zones import to_utc
 from mqdist.schema.errors import InputError, optional
 from mqdist.schema.rows import DAY, MINUTE
 from mqdist.schema.section import suggest
-from mqdist.schema.session import BLOCK_DAYS, Session
+from mqdist.schema.session import Session
 
 
 def require_calendar(name: str) -> Any:
@@ -24,7 +24,8 @@ def opening_hours(session: Session, blocks: Collection[int]) -> dict[int, NDArra
     """For each block, the bars (day, minute) that lie wholly within the exchange's hours."""
     if session.calendar is None or not blocks:
         return {}
-    first, last = min(blocks) * BLOCK_DAYS - 7, (max(blocks) + 1) * BLOCK_DAYS + 7
+    length = session.block_days
+    first, last = min(blocks) * length - 7, (max(blocks) + 1) * length + 7
     calendar, first, last = _calendar(session.calendar, first, last)
     # Opens and closes alternate, so an odd number of them has passed while the market is open.
     edges = np.r_[
@@ -37,10 +38,13 @@ def opening_hours(session: Session, blocks: Collection[int]) -> dict[int, NDArra
     minutes = session.first_minute - session.lead + np.arange(session.span)
     hours = {}
     for block in blocks:
-        days = block * BLOCK_DAYS + np.arange(BLOCK_DAYS)
-        wall = (days[:, None] * DAY + minutes * MINUTE).ravel()
-        passed = np.searchsorted(edges, wall - to_utc(wall, session.timezone)[0], side="right")
-        hours[block] = (passed % 2 == 1).reshape(BLOCK_DAYS, session.bars, -1).all(axis=2)
+        days = block * length + np.arange(length)
+        if session.daily:
+            hours[block] = np.isin(days, calendar.sessions_nanos // DAY)[:, None]
+        else:
+            wall = (days[:, None] * DAY + minutes * MINUTE).ravel()
+            passed = np.searchsorted(edges, wall - to_utc(wall, session.timezone)[0], side="right")
+            hours[block] = (passed % 2 == 1).reshape(length, session.bars, -1).all(axis=2)
         hours[block][(days < first) | (days > last)] = True
     return hours
 

@@ -9,6 +9,7 @@ import numpy as np
 from mqdist.ingestion.detect.layout import FoundTable
 from mqdist.ingestion.detect.price_columns import NoCloseError
 from mqdist.ingestion.detect.spelling import AmbiguousDatesError
+from mqdist.ingestion.detect.time_columns import DailyBarsError
 from mqdist.ingestion.formats.files import SourceFile
 from mqdist.ingestion.notes import Notes
 from mqdist.ingestion.parse.cleaning import minute_bars
@@ -17,7 +18,7 @@ from mqdist.ingestion.parse.contracts import most_active
 from mqdist.ingestion.parse.table_reader import TableReader
 from mqdist.ingestion.read import sample_batch, settled, tables, with_date_order
 from mqdist.schema.errors import InputError
-from mqdist.schema.rows import DAY, JUNK, REJECTED, Rows
+from mqdist.schema.rows import DAY, JUNK, REJECTED, SECOND, Rows
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 
@@ -79,10 +80,12 @@ class Previewer:
             aware = bool(stamps_of(sample_batch(first), first.layout).aware.any())
             guessed = "timezone" in self.needed and not aware
             zone = (not guessed and zone) or self.source.timezone or first.layout.zone or "UTC"
-            session = Session(timezone=zone)
+            session = Session(timezone=zone, daily=self.source.daily)
             reader = TableReader(first, self.source, session, "")
             batches = reader.read()
             names, rows = next(batches, ([], Rows.join([])))
+            if reader.seconds == DAY // SECOND and not self.source.daily:
+                raise DailyBarsError
             whole = next(batches, None) is None and next(found, None) is None
         rows = minute_bars(rows, session.max_jump)
         rows = rows.where(rows.flags & (JUNK | REJECTED) == 0)

@@ -44,6 +44,7 @@ def table_readers(
 
 
 def frame_reader(frame: Any, source: Source, session: Session) -> TableReader:
+    source = source.within(session)
     if (table := frame_table(frame, source.wide)) is None:
         raise InputError("it has no rows.")
     found = FoundTable("", *_laid_out(table, source, "", ""), "asset")

@@ -13,7 +13,6 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.build import build
 from mqdist.schema.catalog import Catalog
 from mqdist.schema.errors import InputError
-from mqdist.schema.session import block_of
 from mqdist.schema.settings import Model, Preparation
 from mqdist.store.bars import BarStore
 from mqdist.store.bars.strays import without_strays
@@ -108,7 +107,7 @@ class Scope:
         """
         assets, own = self.layout.assets, [name in self.layout.index for name in self.bars.assets]
         days = self.days[self.bars.present[own, : len(self.days)].any(axis=0)]
-        blocks = np.unique(block_of(days)).tolist()
+        blocks = np.unique(self.bars.session.block_of(days)).tolist()
         stored = assets[:-1] if self.layout.in_market else assets
         content = [self.bars.digest(asset, block) for asset in stored for block in blocks]
         trading = self.bars.trading(days)

@@ -14,7 +14,7 @@ from mqdist.preparation.steps.market import bar_sums, market_bars
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import StoreError
 from mqdist.schema.progress import Progress
-from mqdist.schema.session import GROUP_ASSETS, block_of, fitted_block_of
+from mqdist.schema.session import GROUP_ASSETS, fitted_block_of
 from mqdist.schema.settings import MARKET
 from mqdist.store.bars import BarStore
 from mqdist.store.cache import Cache
@@ -33,7 +33,7 @@ class StoredBars:
 
     def __init__(self, store: BarStore, members: Sequence[str], cache: Cache, max_gap: int) -> None:
         self.store, self.members, self.cache, self.max_gap = store, members, cache, max_gap
-        self._stored_blocks = np.unique(block_of(store.days)).tolist()
+        self._stored_blocks = np.unique(store.session.block_of(store.days)).tolist()
         self._group = {name: n // GROUP_ASSETS for n, name in enumerate(store.assets)}
         self._market: dict[int, _Market] = {}
         self._market_digests: dict[int, str] = {}

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mqdist.results.locating import locate
-from mqdist.schema.session import GROUP_ASSETS, block_of
+from mqdist.schema.session import GROUP_ASSETS
 from mqdist.schema.variables import DIMS
 from mqdist.schema.version import STORE_FORMAT
 from mqdist.store.bars import COUNTS, FIELDS, BarStore, Tile
@@ -98,8 +98,9 @@ def lazy_bars(bars: BarStore) -> xr.Dataset:
     session = bars.session
     assets = [name for name, traded in zip(bars.assets, bars.traded, strict=True) if traded]
     groups = [assets[i : i + GROUP_ASSETS] for i in range(0, len(assets), GROUP_ASSETS)]
-    blocks = block_of(bars.days)
-    spans = [range(len(blocks))[i : i + _CHUNK_DAYS] for i in range(0, len(blocks), _CHUNK_DAYS)]
+    blocks = session.block_of(bars.days)
+    size = session.block_days if session.daily else _CHUNK_DAYS
+    spans = [range(len(blocks))[i : i + size] for i in range(0, len(blocks), size)]
     chunks = (tuple(map(len, groups)), tuple(map(len, spans)), (session.bars,))
     tiles = {}
     for (i, group), (j, span) in product(enumerate(groups), enumerate(spans)):

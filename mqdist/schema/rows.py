@@ -19,9 +19,12 @@ FINE, DESCENDING = 8, 16
 WILD = 32
 # A row stamped between the bars, such as the live quote that ends a download. Bars overrule it.
 BETWEEN = 64
+# A daily row whose prices are multiples of the close before it.
+RETURN = 128
 
 # Bits for the flaws of a file's last line, which show that the file may have been cut short.
 NO_LINE_END, NO_BAR = 1, 2
+_BASIS_STEPS = 1e8
 
 COLUMNS = {
     "asset": np.int32,
@@ -92,6 +95,18 @@ class Rows:
 
     def where(self, keep: NDArray[np.bool_]) -> Self:
         return self if keep.all() else self[np.flatnonzero(keep)]
+
+
+def basis_code(factor: NDArray[np.float64]) -> NDArray[np.int32]:
+    """The `regime` of a daily row whose prices are `factor` times those traded. It is never zero.
+
+    Zero is left for rows that do not say whether they are adjusted.
+    """
+    return np.nan_to_num(np.log(factor) * _BASIS_STEPS).clip(-2e9, 2e9).astype(np.int32) | 1
+
+
+def log_basis(regime: NDArray[np.int32]) -> NDArray[np.float64]:
+    return regime / _BASIS_STEPS
 
 
 def stable_order(key: NDArray[Any]) -> NDArray[np.intp] | slice:

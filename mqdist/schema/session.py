@@ -20,6 +20,8 @@ from mqdist.schema.section import Section, Zone
 # Days are stored and reduced in blocks of 13 calendar weeks. The boundaries are dates, so they
 # depend on neither the universe nor the cluster.
 BLOCK_DAYS = 91
+# Daily bars are stored in blocks of 22 years, which hold fewer bars than that.
+DAILY_BLOCK_DAYS = 8192
 # Assets are stored and prepared in groups of this many, in the store's order.
 GROUP_ASSETS = 16
 # Daily returns are clustered in spans of 12 weeks, whose 60 weekdays nearly fill one stride of the
@@ -106,6 +108,19 @@ class Session(Section):
 
     def _position(self, clock: time) -> int:
         return (minutes_of(clock) - minutes_of(self.start)) % DAY_MINUTES
+
+    @property
+    def block_days(self) -> int:
+        return DAILY_BLOCK_DAYS if self.daily else BLOCK_DAYS
+
+    def block_of(self, days: NDArray[np.datetime64]) -> NDArray[np.int64]:
+        """The blocks in which the bars of these days are stored."""
+        return days.astype("datetime64[D]").astype(np.int64) // self.block_days
+
+    @property
+    def widest(self) -> float:
+        """How many times its low a bar's high can be. A whole day has next to no limit."""
+        return 1e6 if self.daily else self.max_jump
 
     @property
     def span(self) -> int:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self, TypedDict
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from mqdist.schema.section import Section, Zone
-from mqdist.schema.session import Clock
+from mqdist.schema.session import DAY_MINUTES, Clock, Session
 
 # A column's name, or its position counted from 1.
 Column = str | int
@@ -25,6 +25,7 @@ Cells = Annotated[
     BeforeValidator(lambda one: [one] if isinstance(one, str | int | float) else one),
     Field(min_length=1),
 ]
+Returns = Literal["simple", "log", "percent"]
 PriceFormat = Literal["decimal", "32nds", "eighths"]
 
 
@@ -42,6 +43,8 @@ class Columns(Section):
     close: Column | None = None
     contract: Column | None = None
     volume: Column | None = None
+    adjusted: Column | None = None
+    returns: Column | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -67,6 +70,7 @@ class Source(Section):
     where: dict[Column, Cells] = Field(default_factory=dict)
     wide: bool = False
     close_only: bool = False
+    returns: Returns | None = None
     # What it means that an overwritten file no longer has a row.
     absent_rows: Literal["keep", "remove"] = "keep"
 
@@ -129,6 +133,14 @@ class Source(Section):
                 )
         return names
 
+    @property
+    def daily(self) -> bool:
+        return self.bar_seconds == 60 * DAY_MINUTES
+
+    def within(self, session: Session) -> Self:
+        """The source as this session reads it."""
+        return self.model_copy(update={"bar_seconds": 60 * DAY_MINUTES}) if session.daily else self
+
     def takes(self, *written: str) -> bool:
         """Whether `symbols` and `exclude` admit an instrument, by any of its old or new names."""
         if self.symbols is None and not self.exclude:
@@ -158,6 +170,7 @@ class SourceKeys(TypedDict, total=False):
     where: Mapping[Any, Sequence[str | float] | str | float]
     wide: bool
     close_only: bool
+    returns: Returns | None
     absent_rows: Literal["keep", "remove"]
     date_order: Literal["dmy", "mdy", "ymd"] | None
     columns: Mapping[str, Column]

@@ -13,7 +13,7 @@ from mqdist.results.bars import open_bars
 from mqdist.schema.catalog import load_catalog
 from mqdist.schema.errors import InputError
 from mqdist.store.location import Location
-from tests.ingestion.support import NY, assert_bars, make_bars, save
+from tests.ingestion.support import NY, assert_bars, assert_days, make_bars, make_days, save
 
 BARS = make_bars()
 
@@ -124,3 +124,20 @@ def test_stamps_with_a_zone_leave_the_stated_one_to_the_session():
     epochs = BARS["timestamp"].dt.tz_localize(NY).dt.as_unit("s").astype("int64")
     catalog = init(save(BARS.assign(timestamp=epochs), Path("a.csv")), "--timezone", NY)
     assert catalog["session"]["timezone"] == NY and "timezone" not in catalog["source"][0]
+
+
+@pytest.mark.parametrize("form", ["dates", "zoned", "epochs", "wide"])
+def test_daily_files_are_recognised(form, capsys):
+    days = make_days().rename_axis("Date")
+    frame = {
+        "dates": days,
+        "zoned": days.tz_localize(NY),
+        "epochs": days.set_axis(days.index.as_unit("s").astype("int64") + 14 * 3600),
+        "wide": pd.DataFrame({"X": days["close"], "Y": days["open"] / 3}),
+    }[form]
+    frame.to_csv("X.csv")
+    catalog = init("X.csv")
+    assert (catalog["session"], catalog["source"]) == ({"daily": True}, [{"files": "X.csv"}])
+    assert "REQUIRED" not in capsys.readouterr().out
+    assert_days(ingested(), days[["close"]], "X")
+    assert main(["inspect", "X.csv"]) == 0 and "daily = true" in capsys.readouterr().out

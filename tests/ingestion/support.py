@@ -84,3 +84,26 @@ def as_ticks(bars):
         for second, name in zip((1, 15, 31, 58), PRICES, strict=True)
     ]
     return pd.concat(trades).sort_values("timestamp", kind="stable", ignore_index=True)
+
+
+# The store's blocks meet on 9 November 2014.
+DATES = pd.bdate_range("2014-09-01", periods=90)
+
+
+def make_days(seed=0, level=50.0, dates=DATES):
+    rng = np.random.default_rng(seed)
+    close = level * np.exp(rng.normal(0, 0.015, len(dates)).cumsum())
+    opening = np.r_[level, close[:-1]] * np.exp(rng.normal(0, 0.003, len(dates)))
+    high, low = np.maximum(opening, close) * 1.005, np.minimum(opening, close) / 1.005
+    return pd.DataFrame(dict(zip(PRICES, (opening, high, low, close), strict=True)), dates).round(4)
+
+
+def as_days(bars, asset=None):
+    one = bars.isel(asset=0) if asset is None else bars.sel(asset=asset)
+    return one.squeeze("minute")[PRICES].to_pandas()[PRICES].dropna(how="all")
+
+
+def assert_days(bars, expected, asset=None):
+    found = as_days(bars, asset)
+    np.testing.assert_array_equal(found.index, expected.index)
+    np.testing.assert_allclose(found[list(expected)], expected, rtol=1e-7)

@@ -233,7 +233,10 @@ class Nights(RuleBasedStateMachine):
     def forget_lost_rows_that_were_overruled(self):
         """They were in no bar, so a damaged piece had their only copy."""
         manifest, shown = BarStore.open(self.project.store).manifest, self.expected()
-        pieces, left = Pieces(self.project.store, manifest.assets), set()
+        pieces, left = (
+            Pieces(self.project.store, manifest.assets, manifest.session.block_days),
+            set(),
+        )
         for key, record in load_ledger(self.project.store, manifest.ledger).items():
             for asset, time, *_ in zip(*pieces.stamps(record.pieces), strict=True):
                 day, minute = np.datetime64(int(time // DAY), "D"), time // MINUTE % 60

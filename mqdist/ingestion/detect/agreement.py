@@ -20,13 +20,17 @@ def guesses_of(table: Table, layout: TableLayout, source: Source) -> Guesses | N
     spelling = layout.spelling
     fields, clock = layout.prices.get("", {}), (spelling.clock_digits, spelling.clock_unit)
     names = (table.header.names[i] for i in fields.values())
-    unnamed = not (source.columns.close or any(map(price_name, names)))
+    unnamed = not (
+        source.columns.close or (source.daily and len(fields) != 4) or any(map(price_name, names))
+    )
     prices, ticks = tuple(fields.items()) if unnamed else (), False
-    if len(fields) == 1:  # trades, unlike closes, fall anywhere in their minute
+    if (
+        lone := len(fields) == 1 and not source.daily
+    ):  # trades, unlike closes, fall anywhere in their minute
         times = sample_times(table, layout.stamp, spelling)
         ticks = len(set(times % MINUTE // (5 * SECOND))) > 3
     guesses = Guesses(layout.stamp, spelling.date is not None, clock, prices, ticks)
-    return guesses if prices or any(clock) or len(fields) == 1 else None
+    return guesses if prices or any(clock) or lone else None
 
 
 def settle(source: Source, examined: Iterable[tuple[Table, TableLayout]]) -> Settled:

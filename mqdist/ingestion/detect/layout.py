@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from pydantic import Field
 
+from mqdist.ingestion.detect.daily_columns import daily_prices, kind_of_returns
 from mqdist.ingestion.detect.names import plain
 from mqdist.ingestion.detect.paths import NamedContract
 from mqdist.ingestion.detect.price_columns import price_columns
@@ -35,6 +36,7 @@ class TableLayout:
     implied_decimals: int
     where: Mapping[int, Sequence[str]]
     ticks: bool  # whether rows that are too few to show it are trades, as their siblings' are
+    returns: str | None  # how a table of daily returns writes them
 
 
 class Guesses(NamedTuple):
@@ -101,6 +103,8 @@ def layout_of(table: Table, source: Source, date: str | None = None) -> TableLay
     free = [i for i in columns.all if i not in stamp and i not in stated]
     if agreed and agreed.prices:
         prices = {"": dict(agreed.prices)}
+    elif source.daily:
+        prices = daily_prices(columns, free, stamp[-1], source)
     else:
         prices = price_columns(columns, free, stamp[-1], source, are_ticks)
     priced = sorted(i for fields in prices.values() for i in fields.values())
@@ -111,7 +115,7 @@ def layout_of(table: Table, source: Source, date: str | None = None) -> TableLay
     if agreed:
         spelling = replace(spelling, clock_digits=agreed.clock[0], clock_unit=agreed.clock[1])
     zone = (not spelling.local and zone_named(columns.cells[stamp[-1]][0])) or source.timezone
-    if zone is None and _IN_UTC.search(columns.names[stamp[-1]]):
+    if zone is None and (source.daily or _IN_UTC.search(columns.names[stamp[-1]])):
         zone = "UTC"
     if (decimals := source.implied_decimals) is None:
         # Feeds that call their stamp ts_event count prices in billionths, unless asked not to.
@@ -123,7 +127,10 @@ def layout_of(table: Table, source: Source, date: str | None = None) -> TableLay
     where = {columns.find(column): values for column, values in source.where.items()}
     few = len(columns.cells[0]) < SAMPLE_ROWS and source.bar_seconds is None
     ticks = bool(agreed and agreed.ticks and few)
-    details = spelling, zone, source.price_format, decimals, where, ticks
+    returns = (
+        (source.returns or kind_of_returns(columns, prices, decimal)) if source.daily else None
+    )
+    details = spelling, zone, source.price_format, decimals, where, ticks, returns
     return TableLayout(stamp, prices, symbols, volume, *details)
 
 

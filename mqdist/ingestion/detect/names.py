@@ -10,23 +10,24 @@ from mqdist.ingestion.formats.table import Header
 # Each list runs from the surest name to the least sure.
 _NAMES = {
     "open": "open o opening first op ouverture eroffnung eroeffnung erster apertura abertura "
-    "开盘 开盘价 始値 시가 открытие",
+    "开盘 开盘价 始値 시가 открытие openprc dlyopen prcod",
     "high": "high h highest hi max maximum haut plushaut hoch maximo maxima massimo "
-    "最高 最高价 高値 고가 максимум high1",
+    "最高 最高价 高値 고가 максимум high1 askhi dlyhigh prchd",
     "low": "low l lowest lo min minimum bas plusbas tief minimo minima "
-    "最低 最低价 安値 저가 минимум low1",
+    "最低 最低价 安値 저가 минимум low1 bidlo dlylow prcld",
     "close": "close c closing closelast last cloture dernier schluss schlusskurs letzter cierre "
     "fechamento ultimo chiusura 收盘 收盘价 終値 종가 закрытие ltp trdprc1 price px prc "
-    "tradeprice p mid midpoint kurs cours preis precio prezzo 成交价 最新价 价格 約定値 цена",
+    "tradeprice p mid midpoint kurs cours preis precio prezzo 成交价 最新价 价格 約定値 цена "
+    "dlyprc dlyclose prccd",
     "quote": "bid ratebid bestbid ask rateask bestask offer",
     "time": "tsevent unix unixtime unixtimestamp epoch timestamp datetime windowstart opentime "
     "starttime bartime bartimestamp timebarstart timeperiodstart begin start dateandtime date "
     "tradedate tradingday dtyyyymmdd time tradetime timem ts t dt gmttime localtime day minute "
     "msofday hhmm hhmmss datum zeit uhrzeit heure fecha hora data ora 日期 时间 日時 "
-    "日付 時刻 交易时间 дата время closetime endtime end",
+    "日付 時刻 交易时间 дата время closetime endtime end dlycaldt caldt datadate",
     "asset": "symbol ticker sym symroot tickersymbol tradingsymbol asset instrument ric pair "
     "currencypair mnemonic security stock stockcode tscode orderbookid secid permno root product "
-    "isin 股票代码 证券代码 代码 銘柄コード コード 종목코드 тикер code index name id contract",
+    "isin tic 股票代码 证券代码 代码 銘柄コード コード 종목코드 тикер code index name id contract",
     "contract": "contract contractmonth contractcode contractname rawsymbol localsymbol "
     "instrumentid expiry expiration expirydate expirationdate maturity expirydt xprydt "
     "maturitydate deliverymonth expirymonth expirationmonth",

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from mqdist.ingestion.detect.time_columns import DailyBarsError
 from mqdist.schema.errors import InputError
 from mqdist.schema.rows import FINE, JUNK, MINUTE, REJECTED, SECOND, Rows, run_starts
 from mqdist.schema.session import DAY_MINUTES, Session
@@ -45,10 +46,11 @@ def bar_seconds(
 def check_fit(seconds: int, time: NDArray[np.int64], session: Session) -> None:
     """Refuse bars that are longer than the session's, or that straddle them."""
     minutes = seconds // 60
+    if minutes == DAY_MINUTES and session.bar_minutes < minutes:
+        raise DailyBarsError("its bars are a day apart.")
     if seconds > 60 and (seconds % 60 or session.bar_minutes % minutes):
-        apart = "a day" if minutes == DAY_MINUTES else f"{seconds / 60:g} minutes"
         raise InputError(
-            f"its bars are {apart} apart, which does not fit the session's "
+            f"its bars are {seconds / 60:g} minutes apart, which does not fit the session's "
             f"{session.bar_minutes}-minute grid. Use finer data, or set bar_minutes in [session]. "
             "If they are sparse one-minute bars, add bar_seconds = 60 to [[source]]."
         )

@@ -40,7 +40,8 @@ def spelling_of(
         source.epoch_unit,
         decimal=decimal,
         date=date,
-        local=source.force_timezone,
+        daily=source.daily,
+        local=source.force_timezone or (source.daily and source.timezone is None),
     )
     if source.time_format:
         return spelling

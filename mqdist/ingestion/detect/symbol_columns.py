@@ -49,6 +49,9 @@ def symbol_columns(
     given = () if source.columns.contract is None else (columns.find(source.columns.contract),)
     free = [i for i in free if i not in given]
     symbol = tuple(stated)
+    if not symbol and source.daily:  # over decades, tickers change and pass to other firms
+        symbol = tuple(i for i in free if plain(columns.names[i]) == "permno")
+        free = [] if symbol else free
     if not symbol and "" in prices:
         symbol = _symbol_column(columns, free, min(prices[""].values()))
     contract = given or tuple(

@@ -19,6 +19,7 @@ from mqdist.ingestion.parse.stamps import (
 from mqdist.schema.errors import InputError
 from mqdist.schema.source import Source
 
+_DAILY = "For one bar a day, set daily = true in [session]."
 _UNNAMED = len(NAMES["time"]) + 1
 _NUMERIC_CLOCK = re.compile(r"\d{1,9}|\d\d?[.,]\d+")
 _TIMELY = re.compile(
@@ -26,6 +27,11 @@ _TIMELY = re.compile(
 )
 # What a spreadsheet leaves of an epoch: 1.70991E+12.
 _ROUNDED = re.compile(r"\d([.,]\d{1,6})?E\+\d+", re.IGNORECASE)
+
+
+class DailyBarsError(InputError):
+    def __init__(self, text: str = "its rows are days, not minutes.") -> None:
+        super().__init__(text if _DAILY in text else f"{text} {_DAILY}")
 
 
 def time_columns(
@@ -38,6 +44,8 @@ def time_columns(
     if given.date is not None and given.time is not None:
         return (columns.find(given.date), columns.find(given.time)), None
     stamps, dates, clocks = _candidates(columns, source)
+    if source.daily and (dates or stamps):
+        return ((dates or stamps)[0],), None
     if date and not any(columns.names) and leads_with_time(columns, stamps, source, date):
         return (0,), date
     whole = any(columns.kind(i) == "stamp" and i not in dates for i in stamps)
@@ -52,10 +60,15 @@ def time_columns(
         named = (i for i in columns.all if _rank(columns, i) < _UNNAMED)
         if clocks := clocks or [i for i in named if columns.mostly(i, _NUMERIC_CLOCK.fullmatch)]:
             return (clocks[0],), date
+    if not options and source.daily:
+        raise NoTableError(
+            f"it has no column of dates. {columns.listed()} "
+            'Name it with columns = { timestamp = "..." } in [[source]].'
+        )
     if not options:
         _explain_missing_stamps(columns, clocks)
         what = "has dates but no time of day" if dates else "has no column of time stamps"
-        raise (InputError if dates else NoTableError)(
+        raise (DailyBarsError if dates else NoTableError)(
             f"it {what}. {columns.listed()} Minute bars need both: name them with columns = "
             '{ timestamp = "..." } or { date = "...", time = "..." }, and time_format if unusual.'
         )
@@ -68,6 +81,9 @@ def time_columns(
         return at_midnight, odd, rank, option[0]
 
     best = min(options, key=doubts)
+    days = columns.cells[best[0]]
+    if best[0] in dates and len(set(days)) == len(days) > 9 and source.bar_seconds is None:
+        raise DailyBarsError
     if len(best) == 1 and is_time_of_day(columns, best[0], source, None):
         _explain_missing_stamps(columns, best)
     return best, None
@@ -76,7 +92,9 @@ def time_columns(
 def _stated(
     columns: Sample, stamp: int, source: Source, date: str | None
 ) -> tuple[tuple[int, ...], str | None]:
-    if columns.kind(stamp) != "clock" and not is_time_of_day(columns, stamp, source, date):
+    if source.daily or (
+        columns.kind(stamp) != "clock" and not is_time_of_day(columns, stamp, source, date)
+    ):
         return (stamp,), None
     if dates := [i for i in _candidates(columns, source)[1] if i != stamp and not date]:
         return (dates[0], stamp), None

@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 
 from mqdist.ingestion.checks import misplaced, shifted
 from mqdist.ingestion.load.report import listed
-from mqdist.schema.session import block_of
 from mqdist.store.bars import COUNTS, BarStore
 from mqdist.store.bars.ledger import Ledger
 
@@ -44,7 +43,9 @@ def stale_assets(bars: BarStore, assets: Iterable[int]) -> list[str]:
 
 def shifted_assets(bars: BarStore, rebuilt: Mapping[int, set[int]], ledger: Ledger) -> list[str]:
     """Compare assets in the block where those rebuilt share most days with others."""
-    blocks = block_of(bars.days)
+    if bars.session.daily:
+        return []
+    blocks = bars.session.block_of(bars.days)
     shared = (bars.present > 0) & (np.count_nonzero(bars.present, axis=0) > 1)
     overlap = {
         block: min(_DAYS * len(assets), shared[:, blocks == block][list(assets)].sum())

@@ -17,7 +17,7 @@ from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.table_reader import TableReader
 from mqdist.ingestion.read import frame_reader, table_readers
 from mqdist.schema.rows import DAY, NO_LINE_END, Rows, run_starts, stable_order
-from mqdist.schema.session import BLOCK_DAYS, Session
+from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 from mqdist.store.bars.ledger import Bookmark, mask_of
 from mqdist.store.bars.manifest import PIECES
@@ -124,9 +124,9 @@ def read_frame(store: Location, session: Session, frame: Any, source: Source) ->
     return read
 
 
-def _by_block(rows: Rows) -> Iterator[tuple[int, Rows]]:
+def _by_block(rows: Rows, length: int) -> Iterator[tuple[int, Rows]]:
     """The rows of each block, in their order."""
-    blocks = rows.time // (DAY * BLOCK_DAYS)
+    blocks = rows.time // (DAY * length)
     edges = [*run_starts(blocks).tolist(), len(rows)]
     if len(edges) * _LONG_RUN > len(rows):
         order = stable_order(blocks)
@@ -147,10 +147,10 @@ def _store(store: Location, reader: TableReader, read: Read, part: Part | None =
             if not len(rows := rows.where(rows.line < reader.lines)):
                 continue
         check_fit(reader.seconds or 0, rows.time, reader.session)
-        for block, piece in _by_block(rows):
+        for block, piece in _by_block(rows, length := reader.session.block_days):
             name = write_piece(store / PIECES, piece, names, reader.member)
             assets = [names[code] for code in piece.asset[run_starts(piece.asset)].tolist()]
-            seen = np.flatnonzero(np.bincount(piece.time // DAY - block * BLOCK_DAYS))
+            seen = np.flatnonzero(np.bincount(piece.time // DAY - block * length))
             dates, contracts = mask_of(seen.tolist()), piece.contract is not None
             read.pieces.append(Written(name, block, assets, dates, contracts))
     read.notes.absorb(reader.notes)

@@ -11,7 +11,7 @@ from mqdist.ingestion.load.report import IngestReport
 from mqdist.ingestion.load.tiles import overwrite
 from mqdist.ingestion.load.update import Accept, updating
 from mqdist.schema.errors import InputError
-from mqdist.schema.session import GROUP_ASSETS, Session, block_of
+from mqdist.schema.session import GROUP_ASSETS, Session
 from mqdist.store.bars import FIELDS
 from mqdist.store.bars.ledger import Ledger, load_ledger
 from mqdist.store.bars.manifest import Manifest
@@ -41,7 +41,7 @@ def ingest_grid(
     """Store arrays (asset, day, minute) on sorted days. Lazy arrays are loaded tile by tile."""
     with updating(store, session, *same_session(store, session)) as update:
         update.add_assets(assets)
-        blocks = block_of(days)
+        blocks = session.block_of(days)
         update.add_hours(set(blocks.tolist()))
         groups = defaultdict(list)
         for position, asset in enumerate(assets):

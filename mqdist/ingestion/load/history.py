@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 
 from mqdist.ingestion.load.rows import Pieces, Stamps
 from mqdist.schema.rows import BETWEEN, DAY, FINE, JUNK, MINUTE, REJECTED, run_starts
-from mqdist.schema.session import BLOCK_DAYS
 from mqdist.store.bars.ledger import Piece, Record, assets_of, bits
 
-_BLOCK_MINUTES = BLOCK_DAYS * DAY // MINUTE
 _UNUSABLE = JUNK | REJECTED
 _NEVER = np.iinfo(np.int64).max
 
@@ -39,14 +37,14 @@ def remains(
     for block in sorted({piece.block for piece in (*old, *new)}):
         rivals = [piece for piece in new if piece.block == block]
         stamps = stored.stamps(rivals if any(piece.block == block for piece in old) else [])
-        np.minimum.at(begins, stamps.asset, stamps.time)
+        np.minimum.at(begins, stamps.asset, np.where(stamps.flags & BETWEEN, _NEVER, stamps.time))
         for piece in (piece for piece in old if piece.block == block):
             current = piece in latest
             if not (current or any(map(piece.overlaps, rivals))):
                 left.pieces.append(piece)
                 continue
             rows = stored.stamps([piece])
-            stay, unusable = ~_replaced(rows, stamps), rows.flags & _UNUSABLE > 0
+            stay, unusable = ~_replaced(rows, stamps, stored.block_days), rows.flags & _UNUSABLE > 0
             if (by_day := unusable | (current & np.isin(rows.asset, misread))).any():
                 stay[by_day] = ~np.isin(rows.time[by_day] // DAY, stamps.time // DAY)
             left.pieces.extend(stored.part(piece, stay))
@@ -54,11 +52,11 @@ def remains(
             for asset, count in zip(*np.unique_counts(rows.asset[missed]), strict=True):
                 left.lacking[stored.assets[asset]] += int(count)
         begun = bits(assets_of(rivals))  # even if they were not read
-        begins[begun] = begins[begun].clip(max=(block + 1) * BLOCK_DAYS * DAY)
+        begins[begun] = begins[begun].clip(max=(block + 1) * stored.block_days * DAY)
     return left
 
 
-def _replaced(old: Stamps, new: Stamps) -> NDArray[np.bool_]:
+def _replaced(old: Stamps, new: Stamps, days: int) -> NDArray[np.bool_]:
     """The old rows for whose asset, contract and minute there is a usable new row.
 
     A live quote does not stand in for a bar. Trades replace only the trades from their first
@@ -68,7 +66,7 @@ def _replaced(old: Stamps, new: Stamps) -> NDArray[np.bool_]:
     usable = np.flatnonzero(new.flags & _UNUSABLE == 0)
     if not len(usable):
         return np.zeros(len(old.time), bool)
-    keys, wanted = _minutes(new, by_contract)[usable], _minutes(old, by_contract)
+    keys, wanted = _minutes(new, by_contract, days)[usable], _minutes(old, by_contract, days)
     order = np.argsort(keys, kind="stable")
     keys, time, flags = keys[order], new.time[usable[order]], new.flags[usable[order]]
     starts = run_starts(keys)
@@ -79,8 +77,8 @@ def _replaced(old: Stamps, new: Stamps) -> NDArray[np.bool_]:
     return (keys[starts][at] == wanted) & (shared & ~old.flags & BETWEEN == 0) & ~beyond
 
 
-def _minutes(rows: Stamps, by_contract: bool) -> NDArray[np.int64]:
-    """A number for each instrument and minute of a block."""
+def _minutes(rows: Stamps, by_contract: bool, days: int) -> NDArray[np.int64]:
+    """A number for each instrument and minute of a block of so many days."""
     asset = rows.asset.astype(np.int64)
     instrument = (asset << 32) + rows.contract if by_contract else asset
-    return instrument * _BLOCK_MINUTES + rows.time // MINUTE % _BLOCK_MINUTES
+    return instrument * (days * DAY // MINUTE) + rows.time % (days * DAY) // MINUTE

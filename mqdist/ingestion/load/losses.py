@@ -52,7 +52,7 @@ def as_rows(grid: Grid, bars: Mask, session: Session, beside: Rows | None = None
 
     A longer bar has a row for each of its minutes, so that it overrules all rows within it.
     """
-    width = session.bar_minutes
+    width = 1 if session.daily else session.bar_minutes
     asset, day, slot = (np.repeat(index, width) for index in np.nonzero(bars))
     minute = session.first_minute + width * slot + np.arange(len(slot)) % width
     time = grid.days[day].astype(np.int64) * DAY + minute * MINUTE

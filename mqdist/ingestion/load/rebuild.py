@@ -15,7 +15,7 @@ from mqdist.ingestion.load.tiles import Input, rebuild
 from mqdist.ingestion.load.update import Update
 from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS
 from mqdist.schema.progress import Progress, silent
-from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS
+from mqdist.schema.session import GROUP_ASSETS
 from mqdist.store.bars.ledger import Ledger, Piece, bits, by_precedence
 
 if TYPE_CHECKING:
@@ -36,6 +36,11 @@ def rebuild_tiles(
         for group, mask in _by_group(piece.assets):
             rows[group, piece.block] |= mask
             days[group, piece.block] |= piece.days
+    if daily := update.session.daily:  # a new scale reaches an asset's whole history
+        stored = {piece.block for record in update.ledger.values() for piece in record.pieces}
+        for (group, _), mask in list(rows.items()):
+            for block in stored:
+                rows[group, block] |= mask
     blocks = {block for _, block in rows}
     update.add_hours(blocks, afresh=full)
 
@@ -43,15 +48,15 @@ def rebuild_tiles(
     for key, record in by_precedence(update.ledger):
         name = shown(update.store, key, record)
         for piece in record.pieces:
-            for block, reached in _reach(piece):
+            for block, reached in ((b, -1) for b in blocks) if daily else _reach(piece):
                 for group, mask in _by_group(piece.assets) if block in blocks else ():
                     tile = (group, block)
-                    if rows.get(tile, 0) & mask and days[tile] & reached:
+                    if rows.get(tile, 0) & mask and (daily or days[tile] & reached):
                         inputs[tile].append(Input(name, record.rank, piece))
 
     calls = []
     for tile in sorted(rows):
-        dates = np.array(bits(days[tile]), np.int32) + tile[1] * BLOCK_DAYS
+        dates = np.array(bits(days[tile]), np.int32) + tile[1] * update.session.block_days
         calls.append(partial(rebuild, update.job(*tile), bits(rows[tile]), dates, inputs[tile]))
     built = run_calls(client, calls, "Storing bars", progress)
     for tile, result in zip(sorted(rows), built, strict=True):
@@ -63,7 +68,7 @@ def _reach(piece: Piece) -> list[tuple[int, int]]:
     days = piece.days
     for _ in range(LOOKBACK_DAYS * piece.contracts):
         days |= days << 1
-    later, own = divmod(days, 1 << BLOCK_DAYS)
+    later, own = divmod(days, 1 << piece.block_days)
     return [(piece.block, own), *[(piece.block + 1, later)] * bool(later)]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from mqdist.ingestion.load.losses import Losses
 from mqdist.ingestion.load.report import listed
 from mqdist.ingestion.notes import Note, Notes
-from mqdist.schema.session import BLOCK_DAYS, Session
+from mqdist.schema.session import Session
 from mqdist.store.bars.ledger import FILLER_RANK, Ledger, Piece, Record, save_ledger, top_rank
 from mqdist.store.bars.manifest import Manifest, Removal
 from mqdist.store.location import Location
@@ -30,6 +30,7 @@ class Removals:
 
     def __init__(self, old: Manifest, session: Session) -> None:
         self.session = session.model_dump(mode="json")
+        self.block_days = session.block_days
         self.kept = restorable(old)
         self.count = old.removal_count
         self.losses: list[Losses] = []
@@ -96,7 +97,7 @@ class Removals:
             expected.sort(key=lambda reason: reason[0])
         for losses in self.losses:
             for asset, date, bars in losses.removed:
-                block, day = divmod(date, BLOCK_DAYS)
+                block, day = divmod(date, self.block_days)
                 fitting = (
                     why
                     for _, piece, why in self._reasons[block]

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mqdist.schema.rows import ALL_COLUMNS, DAY, Rows, run_starts, stable_order
-from mqdist.schema.session import BLOCK_DAYS
 from mqdist.store.bars.ledger import Piece, bits, mask_of
 from mqdist.store.bars.manifest import PIECES
 from mqdist.store.bars.pieces import read_columns, read_piece, write_piece
@@ -28,6 +27,7 @@ class Stamps(NamedTuple):
 class Pieces:
     store: Location
     assets: tuple[str, ...]
+    block_days: int
 
     def rows(self, piece: Piece) -> tuple[str, Rows]:
         return read_piece(self.store / PIECES / piece.name, self._wanted(piece))
@@ -48,10 +48,18 @@ class Pieces:
         rows = rows[stable_order(rows.asset)]
         name = write_piece(self.store / PIECES, rows, self.assets, member, only_copy=True)
         assets = mask_of(rows.asset[run_starts(rows.asset)].tolist())
-        blocks, days = np.divmod(np.unique(rows.time // DAY), BLOCK_DAYS)
+        blocks, days = np.divmod(np.unique(rows.time // DAY), self.block_days)
         contracts = rows.contract is not None
         return [
-            Piece(name, int(blocks[0]), assets, mask_of(days.tolist()), lines_before, contracts)
+            Piece(
+                name,
+                int(blocks[0]),
+                assets,
+                mask_of(days.tolist()),
+                lines_before,
+                contracts,
+                self.block_days,
+            )
         ]
 
     def part(self, piece: Piece, keep: NDArray[np.bool_]) -> list[Piece]:

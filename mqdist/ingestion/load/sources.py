@@ -167,6 +167,8 @@ def _pieces(update: Update, reads: Iterable[Read], lines: int = 0) -> tuple[Piec
         update.notes.absorb(read.notes, lines)
         for name, block, assets, days, contracts in read.pieces:
             mask = mask_of(update.assets[asset] for asset in assets)
-            pieces.append(Piece(name, block, mask, days, lines, contracts))
+            pieces.append(
+                Piece(name, block, mask, days, lines, contracts, update.session.block_days)
+            )
         lines += read.lines
     return tuple(pieces)

@@ -76,7 +76,7 @@ def survey(
     store: Location, session: Session, sources: Sequence[Source], catalog: str, full: bool
 ) -> Survey:
     catalog = relative(store, catalog)
-    matches = list(_matches(store, sources, catalog))
+    matches = list(_matches(store, session, sources, catalog))
     if (old := Manifest.load(store)) is None and not matches:
         raise InputError(f"There are no bars at {store}. Add a [[source]] to the catalog.")
     stored = load_ledger(store, old.ledger if old else None)
@@ -131,7 +131,9 @@ def unnumbered(key: str) -> str:
     return re.sub(r" #\d+$", "", key)
 
 
-def _matches(store: Location, sources: Sequence[Source], catalog: str) -> Iterator[Match]:
+def _matches(
+    store: Location, session: Session, sources: Sequence[Source], catalog: str
+) -> Iterator[Match]:
     folder_key = cache(partial(relative, store))
     for rank, source in enumerate(sources):
         settings, reading = (
@@ -139,7 +141,7 @@ def _matches(store: Location, sources: Sequence[Source], catalog: str) -> Iterat
             for left_out in ({"files"}, {"files", *_CHOICE})
         )
         pattern = parts_of(str(Location.of(source.files)))
-        for file in find_files(source):
+        for file in find_files(source := source.within(session)):
             key = path = file.name
             if store.is_local and file.is_local:
                 if file.path.startswith(store.url + os.sep + BARS + os.sep):

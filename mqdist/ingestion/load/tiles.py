@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mqdist.ingestion.checks import day_profile
+from mqdist.ingestion.load.daily import series
 from mqdist.ingestion.load.losses import Losses, Mask, as_rows, differences, with_rows
 from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.notes import Note, Notes
@@ -17,7 +18,7 @@ from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minut
 from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS, most_active
 from mqdist.schema.errors import DamageError
 from mqdist.schema.rows import ALL_COLUMNS, DAY, FINE, MINUTE, Rows, stable_order
-from mqdist.schema.session import BLOCK_DAYS, Session
+from mqdist.schema.session import Session
 from mqdist.store.bars.ledger import FILLER_RANK, Piece, mask_of
 from mqdist.store.bars.manifest import PIECES, TILES
 from mqdist.store.bars.pieces import read_columns
@@ -51,13 +52,13 @@ class TileJob:
         return Grid.load(self.store / TILES, self.old, self.session.bars)
 
     def write(self, rows: Rows) -> list[Piece]:
-        pieces = Pieces(self.store, self.assets).write(rows)
+        pieces = Pieces(self.store, self.assets, self.session.block_days).write(rows)
         return [piece._replace(assets=piece.assets << self.first) for piece in pieces]
 
     def cleaner(self, days: NDArray[np.int32]) -> Cleaner:
         trading = np.tile(self.session.outside_breaks, (len(days), 1))
         if self.hours is not None:
-            trading &= self.hours[days % BLOCK_DAYS]
+            trading &= self.hours[days % len(self.hours)]
         return Cleaner(self.session, len(self.assets), days, trading)
 
 
@@ -81,7 +82,13 @@ def rebuild(
     """Build these assets and days anew, from pieces in rising precedence, and keep the rest."""
     beneath = [Input("write_bars", FILLER_RANK, piece) for piece in filler]
     rows, files = _gather(job, assets, days, [*beneath, *pieces])
-    rows, notes = most_active(rows, days, job.session, job.assets)
+    news = days
+    if job.session.daily:
+        rows, notes, days = _whole_block(job, rows, files, news)
+    else:
+        rows, notes = most_active(rows, days, job.session, job.assets)
+    if not len(days):
+        return Built(None, notes)
     cleaner = job.cleaner(days)
     given = cleaner.distinct(rows)
     rows = cleaner.plausible(given)
@@ -101,7 +108,7 @@ def rebuild(
                 bare = (old.gridded & ~keep)[..., None] & np.isfinite(old.prices[-1])
                 if not filler and (bare := bare & ~with_rows(old, given, job.session)).any():
                     filler = job.write(as_rows(old, bare, job.session, given))
-                    return rebuild(job, assets, days, pieces, filler)
+                    return rebuild(job, assets, news, pieces, filler)
             grid = grid.over(old, keep)
     entry, losses = grid.save(job.store / TILES, job.assets), Losses()
     if job.old is not None and at_stake and (entry is None or entry.digests != job.old.digests):
@@ -112,9 +119,24 @@ def rebuild(
         # A market's Sunday evening would look like a day out of place.
         chosen = weekday[cell % len(days)]
         rows, cell, minute = rows.where(chosen), cell[chosen], minute[chosen]
-    profile = day_profile(rows, cell, minute, len(job.assets))
-    notes.absorb(_described(cleaner.findings, job, files))
+    profile = None if job.session.daily else day_profile(rows, cell, minute, len(job.assets))
+    notes.absorb(_described(cleaner.findings.on(news), job, files))
     return Built(entry, notes, profile, losses, list(filler))
+
+
+def _whole_block(
+    job: TileJob, rows: Rows, files: Sequence[str], news: NDArray[np.int32]
+) -> tuple[Rows, Notes, NDArray[np.int32]]:
+    """From all of the assets' daily rows, those of this block, and all days that it has or had."""
+    rows, notes = most_active(
+        rows, np.unique(rows.time // DAY).astype("i4"), job.session, job.assets
+    )
+    version = np.unique(files, return_inverse=True)[1][rows.line >> _LINE_BITS]
+    rows, findings = series(rows, version, job.assets, news)
+    notes.absorb(findings)
+    rows = rows.where(rows.time // (DAY * job.session.block_days) == job.block)
+    days = np.union1d(rows.time // DAY, job.old.days if job.old else [])
+    return rows, notes, days.astype(np.int32)
 
 
 def overwrite(
@@ -140,7 +162,7 @@ def overwrite(
         o, h, l, c = (field[position].ravel() for field in prices)  # noqa: E741
         rows = Rows(asset, times.ravel(), o, h, l, c, regime, line, flags)
         rows = rows.where(~(np.isnan(c) & np.isnan(o)))
-        if (bad := impossible(rows, session.max_jump)).any():
+        if (bad := impossible(rows, session.widest)).any():
             cleaner.count("rejected", cleaner.place(rows[bad])[0])
             texts = (f"{bar} has impossible prices; left out." for bar in _named(rows[bad], job))
             notes.add("rejected bars", map(Note, texts), int(bad.sum()))
@@ -195,7 +217,7 @@ def _covered(new: Grid, old: Grid) -> NDArray[np.bool_]:
 def _gather(
     job: TileJob, assets: Sequence[int], days: NDArray[np.int32], pieces: Sequence[Input]
 ) -> tuple[Rows, list[str]]:
-    wanted_days = mask_of((days % BLOCK_DAYS).tolist())
+    wanted_days = mask_of((days % job.session.block_days).tolist())
     with_earlier = np.unique(days[:, None] - np.arange(LOOKBACK_DAYS + 1))
     parts: list[Rows] = []
     files: list[str] = []
@@ -207,10 +229,9 @@ def _gather(
             for columns in segments:  # joined only once, at the end
                 columns["line"] += piece.lines_before + (len(files) << _LINE_BITS)
                 rows = Rows(**columns)
-                if piece.contracts:
-                    rows = rows.where(np.isin(rows.time // DAY, with_earlier))
-                elif piece.days & ~wanted_days:
-                    rows = rows.where(np.isin(rows.time // DAY, days))
+                if not job.session.daily and (piece.contracts or piece.days & ~wanted_days):
+                    due = with_earlier if piece.contracts else days
+                    rows = rows.where(np.isin(rows.time // DAY, due))
                 read.append(rows)
             files.append(f"{file} ({member})" if member else file)
         if any((rows.flags & FINE).any() for rows in read):

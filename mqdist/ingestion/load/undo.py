@@ -17,7 +17,7 @@ from mqdist.ingestion.load.tiles import ungrid
 from mqdist.ingestion.load.update import Accept, Update, updating
 from mqdist.schema.errors import InputError, StoreError
 from mqdist.schema.section import suggest
-from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
+from mqdist.schema.session import GROUP_ASSETS, Session
 from mqdist.store.bars import BarStore
 from mqdist.store.bars.ledger import Ledger, Record, bits, load_ledger, mask_of
 from mqdist.store.bars.manifest import Manifest
@@ -179,7 +179,8 @@ def _ungrid(update: Update, assets: int, days: range) -> None:
     """Bars that were written as a grid become rows, which can then be taken out like others."""
     for (group, block), tile in list(update.tiles.items()):
         rows = bits(assets >> group * GROUP_ASSETS & (1 << GROUP_ASSETS) - 1)
-        overlaps = days.start < (block + 1) * BLOCK_DAYS and block * BLOCK_DAYS < days.stop
+        length = update.session.block_days
+        overlaps = days.start < (block + 1) * length and block * length < days.stop
         if tile.gridded and rows and overlaps:
             update.add_filler(ungrid(update.job(group, block), rows, days))
     update.keeps_grids = False

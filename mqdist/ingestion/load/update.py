@@ -18,7 +18,7 @@ from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.load.tiles import Built, TileJob
 from mqdist.ingestion.notes import Note, Notes
 from mqdist.schema.errors import InputError, MqdistError, StoreBusyError
-from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, Session
+from mqdist.schema.session import GROUP_ASSETS, Session
 from mqdist.store.bars import BarStore
 from mqdist.store.bars.ledger import FILLER_RANK, Ledger, Piece, Record, load_ledger, save_ledger
 from mqdist.store.bars.manifest import MANIFEST, SPARE_MANIFEST, UNCOMMITTED, Manifest
@@ -50,7 +50,7 @@ class Update:
 
     @property
     def pieces(self) -> Pieces:
-        return Pieces(self.store, tuple(self.assets))
+        return Pieces(self.store, tuple(self.assets), self.session.block_days)
 
     def add_filler(self, pieces: Sequence[Piece]) -> None:
         if pieces:
@@ -66,7 +66,7 @@ class Update:
         for block, hours in opening_hours(self.session, blocks).items():
             if block in self.hours and not afresh:
                 for day in {d for (_, b), t in self.tiles.items() if b == block for d in t.days}:
-                    hours[day % BLOCK_DAYS] = self.hours[block][day % BLOCK_DAYS]
+                    hours[day % len(hours)] = self.hours[block][day % len(hours)]
             self.hours[block] = hours
 
     def job(self, group: int, block: int) -> TileJob:
@@ -82,15 +82,14 @@ class Update:
         self.notes.absorb(built.notes)
         self.removals.losses.append(built.losses)
         self.add_filler(built.filler)
-        if built.profile is not None:
-            for row in rows:
-                asset = group * GROUP_ASSETS + row
-                self._rebuilt[block].add(asset)
+        for row in rows if built.profile is not None or self.session.daily else ():
+            self._rebuilt[block].add(asset := group * GROUP_ASSETS + row)
+            if built.profile is not None:
                 self._profiles[asset] = self._profiles.get(asset, 0) + built.profile[row]
 
     def commit(self, files_read: int, accept: Accept) -> IngestReport:
         """Check the new bars, save them and report."""
-        bars = self._bars()
+        bars, rebuilt = self._bars(), sorted(set().union(*self._rebuilt.values()))
         problems = misplaced_assets(bars, self._profiles, self.notes.unsure_clocks)
         if not len(bars.days):
             remedy = "Check the files, [session], and any symbols or exclude in [[source]]."
@@ -99,9 +98,9 @@ class Update:
         for kind, texts in {
             "assets with bars out of place": problems,
             "shifted pairs": shifted_assets(bars, self._rebuilt, self.ledger),
-            "assets with stale prices": stale_assets(bars, self._profiles),
+            "assets with stale prices": stale_assets(bars, rebuilt),
             "assets with similar names": lookalikes(
-                bars.assets, bars.present > 0, {bars.assets[asset] for asset in self._profiles}
+                bars.assets, bars.present > 0, {bars.assets[asset] for asset in rebuilt}
             ),
         }.items():
             self.notes.add(kind, map(Note, texts), len(texts))

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from mqdist.execution.submit import run_calls
+from mqdist.ingestion.load.daily import rescaled_remains
 from mqdist.ingestion.load.history import Remains, remains
 from mqdist.ingestion.load.moves import former_keys
 from mqdist.ingestion.load.report import listed
@@ -84,7 +85,8 @@ def enter(
             records[key] = record
             before = before.holding(before.earlier, ()) if same_rows else before
             misread = _misread(update, before, match) if edited and not unfinished else []
-            overwrites[key] = partial(remains, update.pieces, before, pieces[key], misread)
+            compare = rescaled_remains if update.session.daily else remains
+            overwrites[key] = partial(compare, update.pieces, before, pieces[key], misread)
     results = run_calls(client, list(overwrites.values()), "Comparing versions", progress)
     for key, left in zip(overwrites, results, strict=True):
         records[key] = records[key].holding(left.pieces, pieces[key])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from mqdist.schema.rows import (
     BETWEEN,
+    DAY,
     DESCENDING,
     FINE,
     JUNK,
@@ -80,6 +81,15 @@ class Findings:
     wild: list[Rows] = field(default_factory=list)  # minutes whose trades lie too far apart
     feed_errors: list[tuple[float, Rows]] = field(default_factory=list)  # the price before, bars
     closed: list[Rows] = field(default_factory=list)  # one bar of each day that the calendar drops
+
+    def on(self, days: NDArray[np.int32]) -> "Findings":
+        """Without the repeated news of other days, which daily bars are rebuilt along with."""
+
+        def due(rows: Rows) -> Rows:
+            return rows.where(np.isin(rows.time // DAY, days))
+
+        conflicts = [(due(early), due(late)) for early, late in self.conflicts]
+        return replace(self, conflicts=conflicts, closed=list(map(due, self.closed)))
 
 
 class Cleaner:
@@ -173,7 +183,7 @@ class Cleaner:
         """Put sorted, distinct rows in their `place` on the grid."""
         session, days = self.session, len(self.grid.days)
         slot = minute - session.first_minute
-        if session.bar_minutes > 1 and len(rows):
+        if session.bar_minutes > 1 and len(rows) and not session.daily:
             slot //= session.bar_minutes
             starts = run_starts(cell, slot)
             rows, whole = merged(rows, starts)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from mqdist.ingestion.detect import spacing
 from mqdist.ingestion.detect.layout import FoundTable, TableLayout
 from mqdist.ingestion.detect.names import plain
+from mqdist.ingestion.detect.time_columns import DailyBarsError
 from mqdist.ingestion.detect.trading_dates import evening_start
 from mqdist.ingestion.formats.table import Batch
 from mqdist.ingestion.notes import Note, Notes
@@ -40,6 +41,8 @@ def stamps_of(batch: Batch, layout: TableLayout) -> Stamps:
         layout.zone is None
         and (naive := stamps.valid & ~stamps.aware).sum() > stamps.valid.sum() / 100
     ):
+        if not np.any(stamps.time[naive] % DAY) and np.ptp(stamps.time[naive]):
+            raise DailyBarsError
         example = " ".join(str(column[int(naive.argmax())]) for column in columns)
         raise NaiveStampsError(
             f"stamps such as {example!r} carry no time zone. Add the zone that they are written "

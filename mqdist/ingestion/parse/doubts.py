@@ -11,6 +11,7 @@ from mqdist.ingestion.detect.layout import FoundTable
 from mqdist.ingestion.detect.names import plain
 from mqdist.ingestion.parse import zones
 from mqdist.ingestion.parse.clock import ClockReader
+from mqdist.ingestion.parse.daily import daily_doubts
 from mqdist.ingestion.parse.stamps import stamps_in
 from mqdist.schema.rows import DAY, MINUTE, Rows
 from mqdist.schema.source import Source
@@ -22,7 +23,11 @@ _TRADING_DATES = ("tradingday", "tradingdate", "tradedate", "tradeday", "交易�
 def doubts_about(
     found: FoundTable, source: Source, names: Sequence[str], rows: Rows, clock: ClockReader
 ) -> list[str]:
-    doubts = list(_about_time(found, source, rows, clock))
+    doubts = list(
+        daily_doubts(found, source, rows)
+        if source.daily
+        else _about_time(found, source, rows, clock)
+    )
     if found.table.facts.get("encoding") == "cp1252" and source.encoding is None:
         odd = [name for name in names if not name.isascii()]
         doubts += [
@@ -44,7 +49,7 @@ def doubts_about(
             '110.315 means 110 and 31.5 32nds, add price_format = "32nds" to [[source]], and '
             'otherwise price_format = "decimal".'
         )
-    if (clock.seconds or 0) >= 60:
+    if (clock.seconds or 0) >= 60 and not source.daily:
         doubts += _about_bars(rows, clock.descending)
     return doubts
 

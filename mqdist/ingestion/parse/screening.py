@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mqdist.ingestion.detect.layout import TableLayout
 from mqdist.ingestion.detect.names import PRICES
 from mqdist.ingestion.formats.table import Batch
-from mqdist.ingestion.notes import Note, Notes
+from mqdist.ingestion.notes import SHOWN, Note, Notes
 from mqdist.ingestion.parse.cleaning import impossible, moment
 from mqdist.ingestion.parse.prints import off_market
 from mqdist.ingestion.parse.stamps import distinct
@@ -79,7 +79,18 @@ class Screen:
 
     def flagged(self, rows: Rows, names: Sequence[str]) -> Rows:
         """Rows sorted by instrument, without spreads and with impossible prices flagged."""
-        bad = impossible(rows, self.session.max_jump) & (rows.flags & JUNK == 0)
+        bad = impossible(rows, self.session.widest) & (rows.flags & JUNK == 0)
+        if self.session.daily and len(odd := np.flatnonzero(bad & (rows.close > 0))):
+            # A day's return needs only its close.
+            texts = [
+                f"{self._described(rows, i, names)}; only the close is kept." for i in odd[:SHOWN]
+            ]
+            notes = (
+                Note(t, self.place, int(n)) for t, n in zip(texts, rows.line[odd], strict=False)
+            )
+            self.notes.add("impossible ranges", notes, len(odd))
+            rows.open[odd] = rows.high[odd] = rows.low[odd] = np.nan
+            bad[odd] = False
         self._valid += len(rows) - int(np.count_nonzero(bad | (rows.flags & JUNK > 0)))
         if not bad.any():
             return rows

@@ -62,6 +62,7 @@ class Spelling:
     clock_unit: int = 0  # in nanoseconds, of a time that counts from midnight
     decimal: str = "."
     date: str | None = None  # of all rows, if they give only a time of day
+    daily: bool = False  # whether a date alone is a stamp, even one such as 20240308
     local: bool = False  # whether epochs and offsets are to be taken for the wall clock
 
 
@@ -84,6 +85,8 @@ def stamps_in(columns: Sequence[pa.Array], spelling: Spelling) -> Stamps:
         columns = [pa.repeat(spelling.date, len(columns[0])), *columns]
     if len(columns) == 1:
         stamps = parse_stamps(columns[0], spelling)
+        if spelling.daily and not spelling.time_format and not stamps.valid.any():
+            stamps = parse_date_and_time(columns[0], pa.repeat("00:00", len(columns[0])), spelling)
     else:
         stamps = parse_date_and_time(columns[0], columns[1], spelling)
     return stamps._replace(aware=np.zeros_like(stamps.aware)) if spelling.local else stamps

@@ -11,6 +11,7 @@ from mqdist.ingestion.detect.layout import FoundTable
 from mqdist.ingestion.detect.names import PRICES
 from mqdist.ingestion.formats.table import Batch
 from mqdist.ingestion.notes import Note, Notes
+from mqdist.ingestion.parse import daily
 from mqdist.ingestion.parse.clock import ClockReader, stamps_of
 from mqdist.ingestion.parse.doubts import doubts_about
 from mqdist.ingestion.parse.kinds import mixture, selected, unselected
@@ -44,7 +45,8 @@ class TableReader:
     @property
     def can_resume(self) -> bool:
         """Whether lines that are added later can be read without those that were."""
-        return self.source.day_starts is not None or self._clock.day_starts is None
+        sure = self.source.day_starts is not None or self._clock.day_starts is None
+        return sure and not self.source.daily  # which would leave a piece for each day
 
     def read(self, span: tuple[int, int] | None = None) -> Iterator[tuple[list[str], Rows]]:
         """Batches of rows, sorted by asset, each with the names of its assets."""
@@ -76,7 +78,7 @@ class TableReader:
         trades = fine and all(len(fields) == 1 for fields in layout.prices.values())
         # Bars can disagree only where stamps repeat. Trades that come in order are judged once.
         step = np.diff(rows.time)[np.diff(rows.instrument) == 0] * (-1) ** self._clock.descending
-        due = first or (step < 0).any() if trades else (step <= 0).any()
+        due = first or (step < 0).any() if trades else not ((step > 0).all() or (step < 0).all())
         if due and not self.notes.counts["mixed rows"]:
             strict = not (layout.symbols.symbol or self.source.bar_seconds or fine > trades)
             if text := mixture(self.found, span, names, rows, trades, strict):
@@ -89,13 +91,17 @@ class TableReader:
         stamps = stamps_of(batch, self.found.layout)
         time, aware, dated = stamps.time[origin], stamps.aware[origin], stamps.valid[origin]
         names, asset, regime, contract = self._symbols.read(batch)
-        opening, high, low, close = self._prices(batch)
+        opening, high, low, close = (self._prices(batch, [name]) for name in PRICES)
         flags = np.zeros(len(time), np.uint8)
         rows = Rows(asset, time, opening, high, low, close, regime, batch.lines[origin], flags)
         if contract is not None:
             rows = replace(rows, contract=contract, volume=self._volume(batch, rows))
+        if self.source.daily:
+            extra = self._prices(batch, ["adjusted", "returns", "divisor"])
+            with np.errstate(all="ignore"):
+                rows = daily.adjusted(rows, extra, self.found)
 
-        priced = ~(np.isnan(close) & np.isnan(opening) & np.isnan(high))
+        priced = ~(np.isnan(rows.close) & np.isnan(rows.open) & np.isnan(rows.high))
         usable = dated & priced & (asset >= 0)
         # A stamp without prices is a minute without trades.
         suspect = np.empty(0, np.intp)
@@ -109,20 +115,26 @@ class TableReader:
         if not len(rows := rows.where(usable)):
             return names, rows
         order = stable_order(rows.instrument)
-        rows = self._clock.placed(rows[order], aware[order])
+        if not self.source.daily:
+            rows = self._clock.placed(rows[order], aware[order])
+        else:
+            rows = daily.dated(rows[order], self.source.timezone, aware[order])
+            if self.found.layout.returns and not rows.regime.any():
+                rows = daily.with_bases(rows, np.r_[rows.time, stamps.time[stamps.valid]])
         return names, with_junk(self._screen.flagged(rows, names), junk)
 
-    def _prices(self, batch: Batch) -> Iterator[NDArray[np.float64]]:
-        layout, absent = self.found.layout, np.full(len(batch.lines), np.nan)
-        for name in PRICES:
-            columns = [
-                to_prices(batch.columns[fields[name]], layout.spelling.decimal, layout.price_format)
-                if name in fields
-                else absent
-                for fields in layout.prices.values()
-            ]
-            prices = np.concatenate(columns) if len(columns) > 1 else columns[0]
-            yield prices / 10**layout.implied_decimals if layout.implied_decimals else prices
+    def _prices(self, batch: Batch, roles: Sequence[str]) -> NDArray[np.float64]:
+        """For each asset side by side in turn, its column with one of these roles."""
+        layout, columns = self.found.layout, []
+        for fields in layout.prices.values():
+            cells = next((batch.columns[fields[role]] for role in roles if role in fields), None)
+            columns.append(
+                np.full(len(batch.lines), np.nan)
+                if cells is None
+                else to_prices(cells, layout.spelling.decimal, layout.price_format)
+            )
+        prices = np.concatenate(columns) if len(columns) > 1 else columns[0]
+        return prices / 10**layout.implied_decimals if layout.implied_decimals else prices
 
     def _volume(self, batch: Batch, rows: Rows) -> NDArray[np.float64]:
         """Without a column for it, activity is counted in trades, or in bars that move."""

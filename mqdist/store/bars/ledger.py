@@ -22,11 +22,12 @@ FILLER_RANK = -1
 
 
 def bits(mask: int) -> list[int]:
-    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
+    return [bit for bit, digit in enumerate(reversed(f"{mask:b}")) if digit == "1"]
 
 
 def mask_of(positions: Iterable[int]) -> int:
-    return sum(1 << position for position in positions)
+    present = np.bincount(np.fromiter(positions, np.int64)) > 0
+    return int.from_bytes(np.packbits(present, bitorder="little").tobytes(), "little")
 
 
 class Piece(NamedTuple):
@@ -38,10 +39,11 @@ class Piece(NamedTuple):
     days: int  # a bit for each day of the block
     lines_before: int  # lines of the file before the part that these rows count theirs from
     contracts: bool = False  # whether its rows compete with those of other contracts
+    block_days: int = BLOCK_DAYS
 
     @property
     def dates(self) -> list[int]:
-        return [self.block * BLOCK_DAYS + day for day in bits(self.days)]
+        return [self.block * self.block_days + day for day in bits(self.days)]
 
     def overlaps(self, other: "Piece") -> bool:
         same_block = self.block == other.block

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mqdist.schema.errors import InputError, StoreError
 from mqdist.schema.section import suggest
-from mqdist.schema.session import BLOCK_DAYS, GROUP_ASSETS, block_of
+from mqdist.schema.session import GROUP_ASSETS
 from mqdist.store.bars.manifest import TILES, Manifest
 from mqdist.store.bars.tiles import COUNTS, Cut, Tile, TileEntry, read_counts
 from mqdist.store.location import Location
@@ -53,10 +53,11 @@ class BarStore:
         """Whether the market is open, by day and minute."""
         days = np.asarray(days, "datetime64[D]")
         trading = np.tile(self.session.outside_breaks, (len(days), 1))
-        blocks = block_of(days)
+        blocks = self.session.block_of(days)
         for block in self.manifest.hours.keys() & set(blocks.tolist()):
             inside = blocks == block
-            trading[inside] &= self.manifest.hours[block][days[inside].astype(int) % BLOCK_DAYS]
+            hours = self.manifest.hours[block]
+            trading[inside] &= hours[days[inside].astype(int) % len(hours)]
         return trading
 
     def digest(self, asset: str, block: int) -> str:
@@ -67,9 +68,10 @@ class BarStore:
 
     def tile(self, assets: Sequence[str], block: int) -> Tile:
         """A handle on these assets' bars, on the store's days within the block."""
-        days = self._days[self._days // BLOCK_DAYS == block]
-        places = np.zeros(BLOCK_DAYS, np.uint8)
-        places[days % BLOCK_DAYS] = np.arange(1, len(days) + 1)
+        length = self.session.block_days
+        days = self._days[self._days // length == block]
+        places = np.zeros(length, np.uint16)
+        places[days % length] = np.arange(1, len(days) + 1)
         wanted = defaultdict(list)
         for target, asset in enumerate(assets):
             group, row = self._place(asset)
@@ -79,7 +81,7 @@ class BarStore:
         for group, pairs in wanted.items():
             tile = self.manifest.tiles[group, block]
             rows, targets = zip(*pairs, strict=True)
-            stored_days = places[tile.days % BLOCK_DAYS].tobytes()
+            stored_days = places[tile.days % length].tobytes()
             cuts.append(Cut(tile.name, len(tile.digests), rows, targets, stored_days))
         shape = (len(assets), len(days), self.session.bars)
         return Tile(self.location / TILES, shape, tuple(cuts))

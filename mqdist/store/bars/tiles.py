@@ -176,7 +176,7 @@ class Cut:
     assets: int
     rows: tuple[int, ...]
     targets: tuple[int, ...]
-    days: bytes  # for each day of the tile, 1 + its place in the result, or 0 to leave it out
+    days: bytes  # as uint16: for each day of the tile, 1 + its place in the result, or 0 for none
 
 
 @dataclass(frozen=True)
@@ -198,15 +198,15 @@ class Tile:
         for cut in self.cuts:
             tile, first = self.folder / cut.name, cut.targets[0]
             if (
-                cut.days == bytes(range(1, days + 1))
+                cut.days == np.arange(1, days + 1, dtype=np.uint16).tobytes()
                 and cut.rows == tuple(range(cut.assets))
                 and cut.targets == tuple(range(first, first + cut.assets))
             ):
                 _read(tile, field, result[first : first + cut.assets])
                 unfilled[first : first + cut.assets] = False
                 continue
-            stored = _read(tile, field, np.empty((cut.assets, len(cut.days), minutes)))
-            places = np.frombuffer(cut.days, np.uint8)
+            places = np.frombuffer(cut.days, np.uint16)
+            stored = _read(tile, field, np.empty((cut.assets, len(places), minutes)))
             wanted = slice(None) if places.all() else places > 0
             for row, target in zip(cut.rows, cut.targets, strict=True):
                 result[target, places[wanted] - 1] = stored[row, wanted]
