@@ -14,6 +14,7 @@ SECTIONS = (
     "paper",
     "accuracy",
     "links",
+    "leads",
     "forecasts",
     "covariances",
     "forecast_speed",
