@@ -164,6 +164,12 @@ class Model(Section):
                 'method = "paper" fits curves that suit minutes, and the bars are daily. '
                 'Use method = "weighted" or "likelihood".'
             )
+        if self.time_reversal:
+            raise InputError(
+                "time_reversal needs bars within the day, and these are daily. Their lags are "
+                "nearly as long as the spans of days that share a level, so the two directions "
+                "would be fitted to different days, and give false leads. Remove time_reversal."
+            )
         given = "min_days" in self.model_fields_set
         return self if given else self.model_copy(update={"min_days": DAILY_MIN_DAYS})
 

@@ -150,6 +150,8 @@ def test_a_run_without_the_setting_says_how_to_get_one(series):
             ask()
     with pytest.raises(InputError, match="weighted"):
         mqdist.fit(series, method="paper", time_reversal=True)
+    with pytest.raises(InputError, match="daily"):
+        mqdist.fit(mqdist.simulate(mild(), days=300, minutes=1, seed=0), time_reversal=True)
 
 
 def test_directions_say_that_they_are_no_test_of_who_leads():

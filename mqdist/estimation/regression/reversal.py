@@ -79,9 +79,8 @@ class BothWays(Contribution):
             paired.sums[n] += sums
             forward.append(scores.copy())
         for n, (sums, scores) in enumerate(self.each(_reversed(block))):
-            paired.backward.sums[n] += (
-                Moments(sums[None], unknowns, True).without_day_means().sums[0]
-            )
+            backward = Moments(sums[None], unknowns, True).without_day_means()
+            paired.backward.sums[n] += backward.sums[0]
             paired.cross[n] += forward[n][-1, :unknowns] @ scores[-1, :unknowns].T
             if scored:
                 scored(n, np.concatenate([forward[n], scores[-1:]]))
