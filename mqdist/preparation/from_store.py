@@ -106,6 +106,7 @@ class StoredSeries:
         self._groups, self._days, self.cache, self.blocks = groups, days, cache, list(days)
         self._place = [(g, row) for g, one in enumerate(groups) for row in range(len(one.tally))]
         self.constants, self.refitted = constants, refitted
+        self._levelled = settings.seasonality != "none"
         self.loading, self.beta, tally = (
             np.concatenate([getattr(group, name) for group in groups])
             for name in ("loading", "beta", "tally")
@@ -133,14 +134,18 @@ class StoredSeries:
         series = [
             self._groups[g].blocks[block].fingerprints[row] for block in blocks for g, row in places
         ]
-        if not constants:  # so an asset without bars in these blocks does not count
+        if not constants and self._levelled:  # an asset without bars here does not count
             return digest([text for text in series if text])
         return digest(series, [self._frozen[asset] for asset in assets])
 
     def loader(self, assets: Sequence[int], block: int) -> Any:
-        return partial(self.seasonal(assets, block), self._constants_of(*assets))
+        return partial(self._cached(assets, block), self._constants_of(*assets))
 
     def seasonal(self, assets: Sequence[int], block: int) -> Any:
+        """Each over its own usual level, which only the constants know without a seasonality."""
+        return (self._cached if self._levelled else self.loader)(assets, block)
+
+    def _cached(self, assets: Sequence[int], block: int) -> Any:
         entries = [
             (self._groups[g].blocks[block].key, [self._place[asset][1] for asset in members])
             for g, members in groupby(assets, lambda asset: self._place[asset][0])

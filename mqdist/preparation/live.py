@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mqdist.model.forecasts.universe import Inputs
-from mqdist.preparation.pipeline import Pipeline, usable_days
+from mqdist.preparation.pipeline import Normalised, Pipeline, usable_days
 from mqdist.preparation.steps.constants import Constants
 from mqdist.preparation.steps.market import bar_sums, market_bars
 from mqdist.preparation.steps.returns import Raw
@@ -68,6 +68,8 @@ class FrozenPipeline:
         constants = self.constants._replace(profile=self.constants.profile[:, minutes].copy())
         seasonal = self.pipeline.normalise(residuals, expected)
         r, variance = constants.apply(*seasonal)
+        if self.pipeline.settings.seasonality == "none":  # as in `StoredSeries.seasonal`
+            seasonal = Normalised(r, variance)
         unit = self.unit(expected, minutes)
         return Inputs(
             r,
