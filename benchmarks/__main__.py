@@ -21,6 +21,7 @@ SECTIONS = (
     "day_ends",
     "small_job",
     "ingest",
+    "small_files",
     "events",
 )
 

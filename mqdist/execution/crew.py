@@ -12,7 +12,7 @@ from mqdist.model.layout import Layout
 from mqdist.store.location import Location
 
 # Up to these sizes, a stage takes about as long as starting and stopping processes would.
-SMALL_FILE_BYTES = 64e6
+SMALL_FILE_BYTES = 128e6
 SMALL_CELL_MINUTES = 1e8
 SLOWER_METHODS = 10  # how many times the work of the weighted method the others take
 MOST_SMALL_THREADS = 4

@@ -18,7 +18,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from mqdist.ingestion.load.report import IngestReport
-from mqdist.ingestion.load.survey import unread_bytes
+from mqdist.ingestion.load.survey import survey, unread_bytes
 from mqdist.jobs.caches import cache_folder
 from mqdist.jobs.scope import Scope
 from mqdist.jobs.work import Work
@@ -236,7 +236,8 @@ class Job:
                 return None
         if not self.catalog.source:
             raise InputError('The catalog has no source. Add [[source]] with files = "PATTERN".')
-        if (size := unread_bytes(*inputs, path, full)) is None:
+        surveyed = survey(*inputs, path, full)
+        if (size := unread_bytes(surveyed, self.catalog.session, full)) is None:
             return None
         if to_calibrate:
             self._compile_ahead()
@@ -251,7 +252,12 @@ class Job:
             pool = self._crew.for_reading(size)
         with self.work.timed("ingest"):
             report = ingest(
-                *inputs, client=pool, catalog=path, full=full, progress=self.progress, accept=accept
+                *inputs,
+                client=pool,
+                full=full,
+                progress=self.progress,
+                accept=accept,
+                surveyed=surveyed,
             )
         for warning in report.warnings:
             log.warning("%s", warning)

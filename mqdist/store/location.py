@@ -26,6 +26,8 @@ HELD: dict[str, Callable[[], None]] = {}
 
 def redact(text: str) -> str:
     """Hide the credentials that a URL can carry."""
+    if "://" not in text:
+        return text
     return re.sub(r"(://[^\s?]+\?)\S+=\S+", r"\1***", _LOGIN.sub("***@", text))
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 from mqdist.ingestion.load.sources import ingest
-from mqdist.ingestion.load.survey import unread_bytes
+from mqdist.ingestion.load.survey import survey
 from mqdist.results.bars import open_bars
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
@@ -63,7 +63,7 @@ def test_files_and_store_on_s3(s3):
     for version in (bars, bars.drop(7)):
         fs.pipe_file("ingest/files/ES.csv.gz", gzip.compress(version.to_csv(index=False).encode()))
         assert ingest(store, WINDOW, sources, client=None).changed
-        assert unread_bytes(store, WINDOW, sources) is None
+        assert not survey(store, WINDOW, sources, "", False).news
         assert_bars(open_bars(store.url, storage_options=s3), version, "ES")
     stored = fs.cat(fs.glob("ingest/store/bars/**/*.json"))
     assert not any(b"dummy-secret" in content for content in stored.values())

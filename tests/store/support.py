@@ -1,7 +1,7 @@
 """A folder of vendor files with its store."""
 
 from mqdist.ingestion.load.sources import ingest
-from mqdist.ingestion.load.survey import unread_bytes
+from mqdist.ingestion.load.survey import survey, unread_bytes
 from mqdist.jobs.repair import repair
 from mqdist.schema.session import Session
 from mqdist.schema.source import Source
@@ -51,4 +51,4 @@ class Project:
         return self.ingest()
 
     def has_news(self):
-        return unread_bytes(self.store, WINDOW, self.sources) is not None
+        return unread_bytes(survey(self.store, WINDOW, self.sources, "", False), WINDOW) is not None

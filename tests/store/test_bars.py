@@ -13,15 +13,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mqdist.ingestion.load.survey import unread_bytes
 from mqdist.jobs.bars import write_bars
 from mqdist.results.bars import open_bars, open_quality
 from mqdist.schema.errors import InputError, StoreBusyError, StoreError
 from mqdist.schema.session import Session, block_of
-from mqdist.schema.source import Source
 from mqdist.store.bars import BarStore
 from tests.ingestion.support import HOUR, assert_bars, contents, make_bars, read, save
-from tests.store.support import REMOVE, WINDOW, Project
+from tests.store.support import REMOVE, Project
 
 # The first day lies in another block than the others.
 DAYS = ["2023-11-01", "2024-03-07", "2024-03-08"]
@@ -188,9 +186,10 @@ def test_cheap_errors_need_no_ingest(tmp_path):
     project = Project(tmp_path)
     with pytest.raises(InputError, match="No file matches"):
         project.has_news()
-    path = project.save("ES", ES)
+    project.save("ES", ES)
+    project.keys = {"timezone": None}
     with pytest.raises(InputError, match=r"ES\.csv.*no time zone"):
-        unread_bytes(project.store, WINDOW, [Source(files=str(path))])
+        project.has_news()
 
 
 def test_large_file_in_parts_keeps_its_line_numbers(tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mqdist.ingestion.load import files
+from mqdist.ingestion.load import stacks
 from mqdist.ingestion.load.sources import ingest
 from mqdist.ingestion.load.undo import restore
 from mqdist.jobs.bars import write_bars
@@ -330,13 +330,13 @@ def test_a_store_on_another_drive_names_files_by_their_whole_path(tmp_path, monk
 class TestGrowth:
     @pytest.fixture(autouse=True)
     def _spans(self, monkeypatch):
-        self.spans, read_part = [], files._read_part
+        self.spans, read_part = [], stacks.read_part
 
         def watched(store, session, part):
             self.spans.append(part.span)
             return read_part(store, session, part)
 
-        monkeypatch.setattr(files, "_read_part", watched)
+        monkeypatch.setattr(stacks, "read_part", watched)
         monkeypatch.setattr("mqdist.ingestion.load.growth.LEAST_BYTES", 0)
 
     def test_only_the_end_is_read_and_lines_count_from_the_start(self, project):

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -21,12 +21,11 @@ from mqdist.schema.session import Session
 from mqdist.schema.source import Source
 from mqdist.store.bars.ledger import Bookmark, mask_of
 from mqdist.store.bars.manifest import PIECES
-from mqdist.store.bars.pieces import write_piece
+from mqdist.store.bars.pieces import SHARE_BITS, write_piece
 from mqdist.store.location import Location
 
-# Large text files are read in parts of this size, and small files in bundles.
+# Large text files are read in parts of this size.
 PART_BYTES = 1 << 25
-_BUNDLE_BYTES, _BUNDLE_FILES = 1 << 24, 64
 # Runs of this many rows are quicker to copy whole than to sort.
 _LONG_RUN = 1000
 # A packed file holds about this many times its size in text.
@@ -56,6 +55,7 @@ class Written(NamedTuple):
     assets: list[str]
     days: int
     contracts: bool
+    share: int
 
 
 @dataclass
@@ -85,22 +85,7 @@ def split(file: SourceFile, source: Source, bookmark: Bookmark | None, ends: boo
     return [Part(file, source, span, ends) for span in pairwise([*starts, file.size])]
 
 
-def bundled(parts: Iterable[Part]) -> Iterator[list[Part]]:
-    bundle: list[Part] = []
-    for part in parts:
-        bundle.append(part)
-        if len(bundle) == _BUNDLE_FILES or sum(p.size for p in bundle) >= _BUNDLE_BYTES:
-            yield bundle
-            bundle = []
-    if bundle:
-        yield bundle
-
-
-def read_parts(store: Location, session: Session, parts: Sequence[Part]) -> list[Read]:
-    return [_read_part(store, session, part) for part in parts]
-
-
-def _read_part(store: Location, session: Session, part: Part) -> Read:
+def read_part(store: Location, session: Session, part: Part) -> Read:
     read, name = Read(), part.file.name
     digest = "" if part.span and part.span[0] else content_digest(part.file, part.source)
     passed_over = 0
@@ -128,7 +113,7 @@ def _by_block(rows: Rows, length: int) -> Iterator[tuple[int, Rows]]:
     """The rows of each block, in their order."""
     blocks = rows.time // (DAY * length)
     edges = [*run_starts(blocks).tolist(), len(rows)]
-    if len(edges) * _LONG_RUN > len(rows):
+    if (len(edges) - 2) * _LONG_RUN > len(rows):
         order = stable_order(blocks)
         rows, blocks = rows[order], blocks[order]
         edges = [*run_starts(blocks).tolist(), len(rows)]
@@ -139,6 +124,23 @@ def _by_block(rows: Rows, length: int) -> Iterator[tuple[int, Rows]]:
         yield block, Rows.join(runs[block])
 
 
+def write_rows(
+    store: Location, session: Session, names: Sequence[str], rows: Rows, member: str
+) -> list[Written]:
+    """A piece for each block, or for each share of it. See `SHARE_BITS`."""
+    written = []
+    for block, piece in _by_block(rows, session.block_days):
+        name = write_piece(store / PIECES, piece, names, member)
+        order = stable_order(shares := piece.line >> SHARE_BITS)
+        shares, asset, day = shares[order], piece.asset[order], piece.time[order] // DAY
+        for start, stop in pairwise([*run_starts(shares).tolist(), len(piece)]):
+            assets = [names[code] for code in np.bincount(asset[start:stop]).nonzero()[0].tolist()]
+            seen = np.bincount(day[start:stop] - block * session.block_days).nonzero()[0]
+            details = mask_of(seen.tolist()), piece.contract is not None, int(shares[start])
+            written.append(Written(name, block, assets, *details))
+    return written
+
+
 def _store(store: Location, reader: TableReader, read: Read, part: Part | None = None) -> None:
     for names, rows in reader.read(part.span if part else None):
         if part and part.ends_lines and reader.ending == NO_LINE_END:
@@ -147,11 +149,6 @@ def _store(store: Location, reader: TableReader, read: Read, part: Part | None =
             if not len(rows := rows.where(rows.line < reader.lines)):
                 continue
         check_fit(reader.seconds or 0, rows.time, reader.session)
-        for block, piece in _by_block(rows, length := reader.session.block_days):
-            name = write_piece(store / PIECES, piece, names, reader.member)
-            assets = [names[code] for code in piece.asset[run_starts(piece.asset)].tolist()]
-            seen = np.flatnonzero(np.bincount(piece.time // DAY - block * length))
-            dates, contracts = mask_of(seen.tolist()), piece.contract is not None
-            read.pieces.append(Written(name, block, assets, dates, contracts))
+        read.pieces += write_rows(store, reader.session, names, rows, reader.member)
     read.notes.absorb(reader.notes)
     read.lines, read.bar_seconds, read.ending = reader.lines, reader.seconds or 0, reader.ending

@@ -28,8 +28,8 @@ def remains(
 
     Only one block of the new version is in memory at a time.
     """
-    again = {(piece.name, piece.assets) for piece in new}
-    old = [piece for piece in before.pieces if (piece.name, piece.assets) not in again]
+    again = {(piece.name, piece.share, piece.assets) for piece in new}
+    old = [p for p in before.pieces if (p.name, p.share, p.assets) not in again]
     # Where each asset begins in the new version. One that is absent is due from its first day.
     begins = np.full(len(stored.assets), min(piece.dates[0] for piece in new) * DAY)
     begins[bits(assets_of(new))] = _NEVER

@@ -18,13 +18,13 @@ def former_keys(
     unmatched = defaultdict(list)
     for key, record in surveyed.ledger.items():
         if record.signature and key not in surveyed.found:
-            for block in {piece.block for piece in record.pieces}:
-                unmatched[block].append(key)
+            for mark in _marks(record.origin.path or unnumbered(key), record.pieces):
+                unmatched[mark].append(key)
 
     candidates = []
     for key, match in surveyed.news.items():
-        if key not in surveyed.ledger:
-            for former in {k for piece in pieces[key] for k in unmatched[piece.block]}:
+        if unmatched and key not in surveyed.ledger:
+            for former in {k for m in _marks(match.origin.path, pieces[key]) for k in unmatched[m]}:
                 record = surveyed.ledger[former]
                 if likeness := _likeness(store, unnumbered(former), record, match, pieces[key]):
                     candidates.append((likeness, key, former))
@@ -36,6 +36,11 @@ def former_keys(
             moved[key] = former
             taken.add(former)
     return moved
+
+
+def _marks(path: str, pieces: Sequence[Piece]) -> set[object]:
+    """A file's name in each of its blocks, and its rows. Either may survive a move."""
+    return {mark for p in pieces for mark in ((p.name, p.share), (p.block, parts_of(path)[-1]))}
 
 
 def _likeness(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mqdist.schema.rows import ALL_COLUMNS, DAY, Rows, run_starts, stable_order
 from mqdist.store.bars.ledger import Piece, bits, mask_of
 from mqdist.store.bars.manifest import PIECES
-from mqdist.store.bars.pieces import read_columns, read_piece, write_piece
+from mqdist.store.bars.pieces import PieceReader, write_piece
 from mqdist.store.location import Location
 
 
@@ -30,13 +30,14 @@ class Pieces:
     block_days: int
 
     def rows(self, piece: Piece) -> tuple[str, Rows]:
-        return read_piece(self.store / PIECES / piece.name, self._wanted(piece))
+        member, parts = PieceReader(self.store / PIECES).read(piece, self._wanted(piece))
+        return member, Rows.join([Rows(**columns) for columns in parts])
 
     def stamps(self, pieces: Iterable[Piece]) -> Stamps:
         parts = [{name: np.empty(0, ALL_COLUMNS[name]) for name in Stamps._fields}]
+        reader = PieceReader(self.store / PIECES)
         for piece in pieces:
-            place = self.store / PIECES / piece.name
-            parts += read_columns(place, self._wanted(piece), Stamps._fields)[1]
+            parts += reader.read(piece, self._wanted(piece), Stamps._fields)[1]
         for part in parts:
             part.setdefault("contract", np.zeros_like(part["asset"]))
         return Stamps(*(np.concatenate([part[name] for part in parts]) for name in Stamps._fields))
@@ -49,18 +50,8 @@ class Pieces:
         name = write_piece(self.store / PIECES, rows, self.assets, member, only_copy=True)
         assets = mask_of(rows.asset[run_starts(rows.asset)].tolist())
         blocks, days = np.divmod(np.unique(rows.time // DAY), self.block_days)
-        contracts = rows.contract is not None
-        return [
-            Piece(
-                name,
-                int(blocks[0]),
-                assets,
-                mask_of(days.tolist()),
-                lines_before,
-                contracts,
-                self.block_days,
-            )
-        ]
+        details = lines_before, rows.contract is not None, self.block_days
+        return [Piece(name, int(blocks[0]), assets, mask_of(days.tolist()), *details)]
 
     def part(self, piece: Piece, keep: NDArray[np.bool_]) -> list[Piece]:
         if keep.all() or not keep.any():

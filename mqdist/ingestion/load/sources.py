@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 from mqdist.execution.submit import run_calls
 from mqdist.ingestion.asset_names import unmatched
 from mqdist.ingestion.detect.spelling import AmbiguousDatesError
-from mqdist.ingestion.load.files import Read, bundled, read_frame, read_parts, split
+from mqdist.ingestion.load.files import Read, read_frame, split
 from mqdist.ingestion.load.grid import same_session
 from mqdist.ingestion.load.growth import grown
 from mqdist.ingestion.load.rebuild import rebuild_tiles
 from mqdist.ingestion.load.report import IngestReport
-from mqdist.ingestion.load.survey import Match, survey
+from mqdist.ingestion.load.stacks import bundled, read_bundle
+from mqdist.ingestion.load.survey import Match, Survey, survey
 from mqdist.ingestion.load.update import Accept, Update, updating
 from mqdist.ingestion.load.versions import Version, enter
 from mqdist.ingestion.notes import Note, Notes
@@ -44,12 +45,13 @@ def ingest(
     full: bool = False,
     progress: Progress = silent,
     accept: Accept = None,
+    surveyed: Survey | None = None,
 ) -> IngestReport:
     """Bring the store up to date with the sources. The caller holds the store's lock.
 
     `accept` sees the bars just before they are committed, and may raise to prevent that.
     """
-    surveyed = survey(store, session, sources, catalog, full)
+    surveyed = surveyed or survey(store, session, sources, catalog, full)
     old, news = surveyed.old, surveyed.news
     if old is not None and not news:
         return IngestReport.of(BarStore(store, old), False, 0, Notes())
@@ -145,10 +147,10 @@ def _read(
 ) -> dict[str, list[Read]]:
     ended = {key for key in news if key in update.ledger and update.ledger[key].ends_lines}
     parts = {k: split(m.file, m.source, resumed.get(k), k in ended) for k, m in news.items()}
-    bundles = bundled(chain(*parts.values()))
-    calls = [partial(read_parts, update.store, update.session, bundle) for bundle in bundles]
+    bundles = list(bundled(chain(*parts.values())))
+    calls = [partial(read_bundle, update.store, update.session, bundle) for bundle in bundles]
     try:
-        results = chain(*run_calls(client, calls, "Reading files", progress))
+        reads = chain(*run_calls(client, calls, "Reading files", progress))
     except AmbiguousDatesError as error:
         unsure, sure = error.source.model_dump(), with_date_order(error)
         dated = {
@@ -157,7 +159,8 @@ def _read(
         if not dated:
             raise
         return _read(update, news | dated, resumed, client, progress)
-    return {key: [next(results) for _ in of_file] for key, of_file in parts.items()}
+    results = dict(zip(map(id, chain(*bundles)), reads, strict=True))
+    return {key: [results[id(part)] for part in of_file] for key, of_file in parts.items()}
 
 
 def _pieces(update: Update, reads: Iterable[Read], lines: int = 0) -> tuple[Piece, ...]:
@@ -165,10 +168,9 @@ def _pieces(update: Update, reads: Iterable[Read], lines: int = 0) -> tuple[Piec
     pieces = []
     for read in reads:
         update.notes.absorb(read.notes, lines)
-        for name, block, assets, days, contracts in read.pieces:
+        for name, block, assets, days, contracts, share in read.pieces:
             mask = mask_of(update.assets[asset] for asset in assets)
-            pieces.append(
-                Piece(name, block, mask, days, lines, contracts, update.session.block_days)
-            )
+            details = contracts, update.session.block_days, share
+            pieces.append(Piece(name, block, mask, days, lines, *details))
         lines += read.lines
     return tuple(pieces)

@@ -46,15 +46,8 @@ class Survey:
     news: dict[str, Match]
 
 
-def unread_bytes(
-    store: Location,
-    session: Session,
-    sources: Sequence[Source],
-    catalog: str = "",
-    full: bool = False,
-) -> int | None:
+def unread_bytes(surveyed: Survey, session: Session, full: bool = False) -> int | None:
     """About how much `ingest` would read, or None. Raises the errors that first lines show."""
-    surveyed = survey(store, session, sources, catalog, full)
     if news := surveyed.news:
         from mqdist.ingestion.calendars import require_calendar
         from mqdist.ingestion.read import glance
@@ -94,7 +87,7 @@ def survey(
     afresh = full or (old is not None and old.session != session)
     news = {key: match for key, match in found.items() if afresh or not is_read(key, match)}
     for key in found.keys() - news.keys():
-        if not foreign(ledger[key].origin.catalog):
+        if (origin := ledger[key].origin) != found[key].origin and not foreign(origin.catalog):
             ledger[key] = ledger[key]._replace(origin=found[key].origin)
     if old is not None and old.session != session:
         for key, record in ledger.items():
@@ -119,7 +112,7 @@ def shown(store: Location, key: str, record: Record) -> str:
 
 
 def parts_of(path: str) -> list[str]:
-    return re.split(r"[/\\]", path)
+    return path.replace("\\", "/").split("/")
 
 
 def shared_start(one: Sequence[str], other: Sequence[str]) -> int:
@@ -128,7 +121,7 @@ def shared_start(one: Sequence[str], other: Sequence[str]) -> int:
 
 def unnumbered(key: str) -> str:
     """A file that several sources read has the keys NAME, NAME #2 and so on."""
-    return re.sub(r" #\d+$", "", key)
+    return re.sub(r" #\d+$", "", key) if "#" in key else key
 
 
 def _matches(
@@ -146,8 +139,8 @@ def _matches(
             if store.is_local and file.is_local:
                 if file.path.startswith(store.url + os.sep + BARS + os.sep):
                     continue
-                folder, name = os.path.split(file.path)
-                key = os.path.normpath(os.path.join(folder_key(folder), name))
+                folder, _, name = file.path.rpartition(os.sep)
+                key = (folder_key(folder + os.sep) + os.sep + name).removeprefix(f".{os.sep}")
             parts = parts_of(path)
             fixed = shared_start(pattern, parts[:-1])
             origin = Origin(path, "/".join(parts[fixed:]), catalog, reading)

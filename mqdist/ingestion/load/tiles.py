@@ -17,11 +17,11 @@ from mqdist.ingestion.notes import Note, Notes
 from mqdist.ingestion.parse.cleaning import Cleaner, Findings, impossible, minute_bars, moment
 from mqdist.ingestion.parse.contracts import LOOKBACK_DAYS, most_active
 from mqdist.schema.errors import DamageError
-from mqdist.schema.rows import ALL_COLUMNS, DAY, FINE, MINUTE, Rows, stable_order
+from mqdist.schema.rows import DAY, FINE, MINUTE, Rows, stable_order
 from mqdist.schema.session import Session
 from mqdist.store.bars.ledger import FILLER_RANK, Piece, mask_of
 from mqdist.store.bars.manifest import PIECES, TILES
-from mqdist.store.bars.pieces import read_columns
+from mqdist.store.bars.pieces import PieceReader
 from mqdist.store.bars.tiles import Grid, TileEntry
 from mqdist.store.location import Location
 
@@ -219,16 +219,16 @@ def _gather(
 ) -> tuple[Rows, list[str]]:
     wanted_days = mask_of((days % job.session.block_days).tolist())
     with_earlier = np.unique(days[:, None] - np.arange(LOOKBACK_DAYS + 1))
-    parts: list[Rows] = []
+    reader, parts = PieceReader(job.store / PIECES), []
     files: list[str] = []
     for _, of_source in groupby(pieces, lambda given: given.rank):
         read = []
         for file, _, piece in of_source:
             wanted = {job.assets[a]: a for a in assets if piece.assets >> job.first + a & 1}
-            member, segments = read_columns(job.store / PIECES / piece.name, wanted, ALL_COLUMNS)
+            member, segments = reader.read(piece, wanted)
             for columns in segments:  # joined only once, at the end
-                columns["line"] += piece.lines_before + (len(files) << _LINE_BITS)
-                rows = Rows(**columns)
+                before = piece.lines_before + (len(files) << _LINE_BITS)
+                rows = Rows(**columns | {"line": columns["line"] + before})
                 if not job.session.daily and (piece.contracts or piece.days & ~wanted_days):
                     due = with_earlier if piece.contracts else days
                     rows = rows.where(np.isin(rows.time // DAY, due))

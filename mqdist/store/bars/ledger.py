@@ -40,6 +40,7 @@ class Piece(NamedTuple):
     lines_before: int  # lines of the file before the part that these rows count theirs from
     contracts: bool = False  # whether its rows compete with those of other contracts
     block_days: int = BLOCK_DAYS
+    share: int = 0  # if several files' rows are stored under this name, the number of this one's
 
     @property
     def dates(self) -> list[int]:

@@ -14,12 +14,15 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from mqdist.schema.rows import ALL_COLUMNS, Rows, run_starts
+from mqdist.schema.rows import ALL_COLUMNS, Rows, run_starts, stable_order
 from mqdist.store.bars import chunks
+from mqdist.store.bars.ledger import Piece
 from mqdist.store.digest import digest, sealed
 from mqdist.store.location import Location
 
 _SEGMENT_ROWS, _SHORT_ROWS = 8192, 2048
+# Small files that are read together share a piece. The bits of `line` above these number the file.
+SHARE_BITS = 40
 
 
 def write_piece(
@@ -91,16 +94,39 @@ def _columns(
         yield name, values / scale if scale else values.astype(dtype, copy=False)
 
 
-def read_piece(place: Location, wanted: Mapping[str, int]) -> tuple[str, Rows]:
-    """The archive member that the piece came from, and the wanted assets' rows, renumbered."""
-    member, parts = read_columns(place, wanted, ALL_COLUMNS)
-    return member, Rows.join([Rows(**columns) for columns in parts])
+Segments = list[dict[str, NDArray[Any]]]
 
 
-def read_columns(
+class PieceReader:
+    """Reads pieces, and remembers those that files share, since their turns come one by one."""
+
+    def __init__(self, folder: Location) -> None:
+        self.folder = folder
+        self._shared: dict[object, dict[str, NDArray[Any]]] = {}
+
+    def read(
+        self, piece: Piece, wanted: Mapping[str, int], names: Collection[str] = ALL_COLUMNS
+    ) -> tuple[str, Segments]:
+        """The archive member that it came from, and the wanted assets' rows, renumbered.
+
+        `names` include `asset`. The columns of a share are views, and must not be changed.
+        """
+        if not piece.share:
+            return _segments(self.folder / piece.name, wanted, names)
+        if (key := (piece.name, *wanted.items())) not in self._shared:
+            segments = _segments(self.folder / piece.name, wanted, ALL_COLUMNS)[1]
+            rows = Rows.join([Rows(**columns) for columns in segments])
+            columns = rows[stable_order(rows.line >> SHARE_BITS)].columns
+            columns["share"], columns["line"] = np.divmod(columns["line"], 1 << SHARE_BITS)
+            self._shared[key] = columns
+        columns = self._shared[key]
+        start, stop = columns["share"].searchsorted((piece.share, piece.share + 1))
+        return "", [{name: columns[name][start:stop] for name in names if name in columns}]
+
+
+def _segments(
     place: Location, wanted: Mapping[str, int], names: Collection[str]
-) -> tuple[str, list[dict[str, NDArray[Any]]]]:
-    """As `read_piece`, but only these columns, which include `asset`, and segment by segment."""
+) -> tuple[str, Segments]:
     parts = []
     with _opened(place) as file:
         header = file.read(int.from_bytes(file.read(4), "little"))
