@@ -88,6 +88,13 @@ def parser() -> argparse.ArgumentParser:
     )
     runs.add_argument("--json", action="store_true", help="print JSON")
     report.add_argument("--run", metavar="NAME", help="default: the latest")
+    report.add_argument(
+        "--assets",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="open on these assets, and draw them",
+    )
     report.add_argument("-o", "--output", metavar="FILE", default="report.html")
     demo.add_argument("--keep", metavar="FOLDER", help="keep the files, catalog and store here")
     return top

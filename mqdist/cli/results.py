@@ -37,6 +37,6 @@ def _report(args: Namespace) -> None:
     from mqdist.plots.report import report_page
 
     runs = runs_at(args.store)
-    page = report_page(runs.store, runs.named(args.run).name)
+    page = report_page(runs.store, runs.named(args.run).name, args.assets)
     Path(args.output).write_text(page, encoding="utf-8")
     print(f"Wrote {args.output}")

@@ -178,11 +178,12 @@ def response_paths(
     return figure
 
 
-def report_figures(kernels: xr.Dataset) -> tuple[list[Figure], str | None]:
+def report_figures(kernels: xr.Dataset, chosen: list[str]) -> tuple[list[Figure], str | None]:
     """The figures of a report, and why spillovers are not among them if they are not."""
     fitted, figures = Fitted(kernels), []
-    if fitted.memory:
-        figures.append(memory_kernels(fitted.kernels.sel(target=fitted.targets[:MOST_IN_GRID])))
+    shown = [name for name in chosen if name in fitted.targets] or fitted.targets
+    if fitted.memory and shown:
+        figures.append(memory_kernels(fitted.kernels.sel(target=shown[:MOST_IN_GRID])))
     if len(fitted.targets) < 2:
         return figures, None
     if fitted.layout == "pairs" and len(fitted.targets) > 2:

@@ -8,6 +8,7 @@ import pytest
 
 import mqdist
 from mqdist import Process, plots
+from mqdist.cli.main import main
 from mqdist.plots.report import report_page
 from mqdist.store.location import Location
 from tests.support import simulate
@@ -26,6 +27,8 @@ class Page(HTMLParser):
         self.rows += [[]] * (tag == "tr")
 
     def handle_data(self, data):
+        if self.cdata_elem:  # a script or a style
+            return
         self.text += data
         if self.tags and self.tags[-1][0] == "td" and data.strip():
             self.rows[-1].append(data)
@@ -78,7 +81,8 @@ def test_the_page_is_self_contained_and_escaped(html, folder):
     page = Page(html)
     links = [v for _, given in page.tags for key, v in given.items() if key in ("src", "href")]
     assert all(link.startswith(("#", "data:image/png;base64,")) for link in links)
-    assert not {tag for tag, _ in page.tags} & {"script", "link", "iframe", "object"}
+    assert not {tag for tag, _ in page.tags} & {"link", "iframe", "object"}
+    assert html.count("<script") == 2 and "default-src 'none'" in html  # the data, and the code
     assert MARKUP in page.text and EMPTY in page.text
     assert not re.search(r"://|url\(|@import|hunter2", html)
     assert folder.name not in html
@@ -87,7 +91,7 @@ def test_the_page_is_self_contained_and_escaped(html, folder):
 def test_findings_come_first_and_quote_the_run(html, folder):
     page = Page(html)
     sections = [given["id"] for tag, given in page.tags if tag == "h2"]
-    assert sections == ["findings", "quality", "failures", "settings"]
+    assert " ".join(sections) == "findings assets links leads kernels quality failures settings"
     cell = mqdist.open_kernels(folder / "store").sel(target="B", source=MARKUP)
     within, pooled = (
         f"{cell[n]:.3f} ± {cell[f'{n}_se']:.3f}" for n in ("phi_within_sum", "phi_sum")
@@ -120,8 +124,16 @@ def test_a_large_universe_is_summarised(tmp_path, client, model):
     catalog = publish(tmp_path, assets, f'terms = ["hawkes"]\n{model}')
     links = mqdist.calibrate(catalog, client=client).mq.links(top=None)
     page = Page(report_page(Location.of(tmp_path / "store"), None))
-    assert page.pictures[:2] == ["Hawkes feedback Σφ", "Hawkes kernel φ across assets"]
+    assert page.pictures[0] == "Hawkes kernel φ across assets"
     assert ("Spillovers after all feedback" in page.pictures) == ("factor" in model)
     assert ["S0", str((links["source"] == "S0").sum())] in page.rows
-    assert "of 13 assets" in page.text and "4 more rows" in page.text
+    assert "of 13 assets" in page.text
     assert (["S1", "itself"] in [row[:2] for row in page.rows]) == ("sectors" in model)
+
+
+def test_chosen_assets_are_drawn_and_must_exist(folder, tmp_path, capsys):
+    command = ["report", str(folder / "store"), "-o", str(tmp_path / "page.html"), "--assets"]
+    assert main([*command, "B,b"]) == 2 and "no asset 'b'" in capsys.readouterr().err
+    assert not (tmp_path / "page.html").exists()
+    assert main([*command, EMPTY]) == 0  # it has no kernels
+    assert "Hawkes kernel φ" not in Page((tmp_path / "page.html").read_text("utf-8")).pictures

@@ -1,6 +1,6 @@
 """What a run found, as sentences and small tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from mqdist.plots.grids import SUMS
 from mqdist.results.directions import directions
 from mqdist.results.effects import FDR, by_sector, change, judged, pools, strongest, why_pooled
 from mqdist.results.labels import kinds_of
+from mqdist.schema.errors import InputError
 from mqdist.schema.table import Table
 from mqdist.schema.terms import HAWKES, TERMS
 
@@ -36,7 +37,27 @@ def rows_of(sums: pd.DataFrame, kind: str, effect: str) -> pd.DataFrame:
     return sums[(sums["kind"] == kind) & (sums["effect"] == effect)]
 
 
-def sentences(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[tuple[str, str]]:
+def links_among(sums: pd.DataFrame) -> pd.DataFrame:
+    return passed(sums[sums["effect"] == "cross"])
+
+
+def why_no_links(sums: pd.DataFrame) -> str:
+    if not len(cross := sums[sums["effect"] == "cross"]):
+        return "No cross effect was fitted."
+    return f"No cross effect {'is significant' if cross['q'].notna().any() else 'was tested'}."
+
+
+def leads_of(kernels: xr.Dataset) -> tuple[pd.DataFrame | None, str | None]:
+    """The significant leads, or else how to get them."""
+    try:
+        return kernels.mq.leads(fdr=FDR, top=None), None
+    except InputError as error:
+        return None, str(error)
+
+
+def sentences(
+    kernels: xr.Dataset, sums: pd.DataFrame, leads: pd.DataFrame | None
+) -> Iterator[tuple[str, str]]:
     """Each finding's subject and text. `sums` are `distinct` and `judged`."""
     tested = sums["q"].notna().any()
     if len(sums) and not tested:
@@ -49,6 +70,8 @@ def sentences(kernels: xr.Dataset, sums: pd.DataFrame) -> Iterator[tuple[str, st
         parts += [_cross(cross, tested)] if len(cross) else []
         if parts:
             yield f"{SUMS[kind]}, from {term.cause}", " ".join(parts)
+    if leads is not None and (sums["effect"] == "cross").any():
+        yield "Who leads", _leading(between(leads), len(links_among(sums)))
     endogeneity = kernels["endogeneity"].values
     if len(known := endogeneity[np.isfinite(endogeneity)]):
         verdict = "All are below 1, so the fitted variances return to their means."
@@ -80,6 +103,23 @@ def _cross(rows: pd.DataFrame, tested: bool) -> str:
     ) + _unexplained(top)
 
 
+def between(leads: pd.DataFrame) -> pd.DataFrame:
+    """Those of one asset on another."""
+    return leads[leads["target"] != leads["source"]]
+
+
+def _leading(leads: pd.DataFrame, links: int) -> str:
+    text = f"Beside {counted(links, 'link')}, "
+    if leads.empty:
+        return f"{text}no effect is significantly larger forwards in time than backwards."
+    top = strongest(leads, "difference", 1).iloc[0]
+    return (
+        f"{text}{counted(len(leads), 'effect')} {'is' if len(leads) == 1 else 'are'} significantly "
+        f"larger forwards in time than backwards. The largest lead is in {SUMS[top['kind']]} from "
+        f"{top['source']} on {top['target']}: {number(top['difference'], top['se'])}."
+    )
+
+
 def _unexplained(link: pd.Series) -> str:
     if np.isnan(link["excess"]):
         return ""
@@ -101,18 +141,69 @@ def movement(sums: pd.DataFrame, before: pd.DataFrame, as_of: str) -> Iterator[t
         )
 
 
-def tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
-    links = passed(sums[sums["effect"] == "cross"])
-    within = not why_pooled(kernels)
+def universe(
+    kernels: xr.Dataset, sums: pd.DataFrame, links: pd.DataFrame, leads: pd.DataFrame | None
+) -> Table:
+    """A row for each asset that was fitted."""
+    solved = np.isfinite(kernels["phi_sum"].values)
+    assets = kernels.get_index("target")[solved.any(1)]
+    columns: dict[str, Iterable[object]] = {"Asset": assets}
+    if "sector" in kernels.coords:
+        columns["Sector"] = kernels["sector"].sel(target=assets).values
+    labels = len(columns)
+    for kind, term in kinds_of(kernels).items():
+        if len(own := rows_of(sums, kind, "own")):
+            own = own.set_index("target").reindex(assets)
+            columns[f"Own {term.sum_symbol}"] = map(number, own["value"], own["se"])
+    counts = {"Links in": links["target"], "Links out": links["source"]}
+    if leads is not None:
+        counts |= {"Leads in": between(leads)["target"], "Leads out": between(leads)["source"]}
+    for title, ends in counts.items() if (sums["effect"] == "cross").any() else ():
+        columns[title] = map("{:,}".format, ends.value_counts().reindex(assets, fill_value=0))
+    days = np.where(solved, kernels["days"].values, 0).max(1)
+    columns["Days"] = map("{:,}".format, days[solved.any(1)])
+    rows = zip(*columns.values(), strict=True)
+    return Table("Every asset: its effects on itself, and its links", columns, rows, labels)
+
+
+def group_tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
+    found = []
+    if "pool" in kernels.dims:
+        found.append(_pools(judged(pools(kernels), not why_pooled(kernels))))
+    if "sector" in kernels.coords:
+        found.append(_sectors(kernels, sums))
+    return [table for table in found if table.rows]
+
+
+def link_tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
+    links, within = links_among(sums), not why_pooled(kernels)
     found = [_links(links, within)]
     if within and kernels.attrs["layout"] != "factor":
         found.append(_directions(directions(kernels, HAWKES, within)))
-    if "pool" in kernels.dims:
-        found.append(_pools(judged(pools(kernels), within)))
     if len(links) > MOST_SOURCES:
         found.append(_sources(links))
-    if "sector" in kernels.coords:
-        found.append(_sectors(kernels, sums))
+    return [table for table in found if table.rows]
+
+
+def lead_tables(leads: pd.DataFrame) -> list[Table]:
+    def table(caption: str, leads: pd.DataFrame) -> Table:
+        rows = []
+        for kind in SUMS:
+            largest = strongest(leads[leads["kind"] == kind], "difference", LINKS_PER_KIND)
+            for lead in largest.itertuples():
+                sizes = (
+                    number(lead.difference, lead.se),
+                    number(lead.forward),
+                    number(lead.backward),
+                )
+                rows.append([TERMS[kind].title, lead.source, lead.target, *sizes, f"{lead.q:.1g}"])
+        header = ["Feedback", "From", "On", "Difference", "Forward", "Backward", "q"]
+        return Table(f"{caption}, up to {LINKS_PER_KIND} of each kind", header, rows, labels=3)
+
+    found = [
+        table("The largest leads of one asset over another", between(leads)),
+        table("The largest asymmetries of own feedback", leads.drop(between(leads).index)),
+    ]
     return [table for table in found if table.rows]
 
 
@@ -137,7 +228,9 @@ def _directions(pairs: pd.DataFrame) -> Table:
         [p.source, p.target, number(p.forward), number(p.reverse), number(p.difference, p.se)]
         for p in passed(pairs).head(MOST_SOURCES).itertuples()
     ]
-    caption = "Pairs whose Hawkes feedback is significantly stronger one way"
+    caption = (
+        "Pairs whose Hawkes link is significantly larger one way, which is no test of who leads"
+    )
     return Table(caption, ["From", "On", "This way", "The reverse", "Difference"], rows, labels=2)
 
 

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from mqdist.plots.canvas import label_dates, label_names, module, new_figure
-from mqdist.plots.findings import counted
+from mqdist.plots.canvas import MOST_NAMES, label_dates, label_names, module, new_figure
+from mqdist.plots.report.findings import counted
+from mqdist.results.bars import open_quality
 from mqdist.results.comparison import method_changed, method_changes
 from mqdist.schema.table import Table
 from mqdist.store.bars import BarStore
@@ -22,11 +23,11 @@ from mqdist.store.location import Location
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-EXAMPLES = 3
+EXAMPLES, MOST_STOPPED = 3, 30
 
 
 def stopped_feeds(store: Location, kernels: xr.Dataset) -> list[tuple[str, str]]:
-    """A finding that lists each of the run's assets whose bars end before the others'."""
+    """A finding that lists the run's assets whose bars end before the others'."""
     if (manifest := Manifest.load(store)) is None:
         return []
     last_day = date.fromisoformat(kernels.attrs["last_day"])
@@ -35,8 +36,14 @@ def stopped_feeds(store: Location, kernels: xr.Dataset) -> list[tuple[str, str]]
     factors = {*model["factors"], *model["sectors"]} if model["layout"] == "factor" else set()
     if not (stopped := feeds.stopped(factors)):
         return []
-    ends = (f"{'the factor ' * (name in factors)}{name} on {end}" for name, end in stopped.items())
-    text = f"Other assets have bars until {feeds.newest}, but these end earlier: {', '.join(ends)}."
+    by_end = defaultdict(list)
+    for name in sorted(stopped, key=lambda name: (name in factors, stopped[name]), reverse=True)[
+        :MOST_STOPPED
+    ]:
+        by_end[stopped[name]].append("the factor " * (name in factors) + name)
+    ends = [f"{', '.join(names)} on {end}" for end, names in by_end.items()]
+    ends += [f"and {len(stopped) - MOST_STOPPED:,} more"] * (len(stopped) > MOST_STOPPED)
+    text = f"Other assets have bars until {feeds.newest}, but these end earlier: {'; '.join(ends)}."
     if factors & stopped.keys():
         text += " The assets that load on a factor are not fitted on the days after it stopped."
     return [("Stopped feeds", text)]
@@ -46,6 +53,14 @@ def method_change(before: xr.Dataset, kernels: xr.Dataset) -> list[tuple[str, st
     """The finding that replaces a comparison of two runs, if they were made in different ways."""
     changes = method_changes(before.attrs, kernels.attrs)
     return [("New method", method_changed(changes, before.attrs["last_day"]))] if changes else []
+
+
+def quality_of(store: Location, kernels: xr.Dataset) -> xr.Dataset | None:
+    """The counts of the run's assets and days, unless the store has lost their bars."""
+    quality = open_quality(store.url, storage_options=store.options)
+    quality = quality.isel(asset=quality["asset"].isin(kernels["target"].values))
+    quality = quality.sel(day=slice(kernels.attrs["first_day"], kernels.attrs["last_day"]))
+    return quality.isel(day=quality["bars"].any("asset")) if quality["bars"].any() else None
 
 
 def quality_summary(quality: xr.Dataset, min_coverage: float) -> str:
@@ -85,8 +100,13 @@ def faults(quality: xr.Dataset) -> dict[str, str]:
 
 
 def coverage_map(quality: xr.Dataset) -> Figure:
+    """Of more assets than can be named, the least covered."""
+    title = "Share of minutes with a bar"
+    if quality.sizes["asset"] > MOST_NAMES:
+        least = np.argsort(quality["coverage"].values.mean(1), kind="stable")[:MOST_NAMES]
+        quality, title = quality.isel(asset=least), f"{title}: the {MOST_NAMES} least covered"
     assets, days = quality["asset"].values, module("dates").date2num(quality["day"].values)
-    figure = new_figure(7, min(1.6 + 0.2 * len(assets), 6), "Share of minutes with a bar")
+    figure = new_figure(7, min(1.6 + 0.2 * len(assets), 6), title)
     ax = figure.subplots()
     rows, columns = np.arange(len(assets) + 1) - 0.5, np.append(days, days[-1] + 1)
     mesh = ax.pcolormesh(columns, rows, quality["coverage"].values, cmap="YlOrRd_r", vmin=0, vmax=1)
@@ -96,6 +116,14 @@ def coverage_map(quality: xr.Dataset) -> Figure:
     ax.tick_params(labelsize=8)
     figure.colorbar(mesh, format=lambda share, _: f"{share:.0%}").ax.tick_params(labelsize=8)
     return figure
+
+
+def left_out_table(counts: dict[str, dict[str, int]]) -> Table:
+    columns = {"flat_minutes": "Flat bars", "capped_minutes": "Capped bars"}
+    ranked = sorted(counts.items(), key=lambda item: -sum(item[1].values()))
+    rows = [[asset, *(f"{found.get(name, 0):,}" for name in columns)] for asset, found in ranked]
+    caption = "Flat stretches that were left out, and bars whose variance was capped"
+    return Table(caption, ["Asset", *columns.values()], rows)
 
 
 def failure_tables(assets: dict[str, str], cells: list[dict[str, str]]) -> list[Table]:
