@@ -1,6 +1,9 @@
 """Figures of bars and kernels. Choose what a figure shows with `.sel` on the dataset.
 
 Each function returns a matplotlib `Figure`, which displays in a notebook and has `savefig`.
+
+To change them, start at `kernels`, the plainest. `canvas` has what all figures share, and `grids`
+the panels of targets and sources. `report` puts figures and tables on one HTML page.
 """
 
 from mqdist.plots.averages import cross_section

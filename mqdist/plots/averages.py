@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mqdist.plots.canvas import Scale, band, literal, note, panels, set_scales
-from mqdist.plots.grids import KERNELS, choose, grid_of, lags_of
+from mqdist.plots.grids import KERNELS, choose, grid_of, lags_of, unit_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
@@ -66,7 +66,8 @@ def cross_section(
     if len(effects) > MOST_EFFECTS:
         raise InputError(f"{len(effects)} panels across are unreadable. Use .sel(source=[...]).")
     title, usual = KERNELS[kernel]
-    caption = "Lag (bars). Mean ± one standard deviation." + " Dashed: all." * bool(by_sector)
+    caption = f"Lag ({unit_of(kernels)}). Mean ± one standard deviation."
+    caption += " Dashed: all." * bool(by_sector)
     figure, axes = panels(len(groups), len(effects), f"{title} across assets", caption, "col")
     for column, (effect, (curves, targets)) in zip(axes.T, effects.items(), strict=True):
         column[0].set_title(effect, fontsize=9)

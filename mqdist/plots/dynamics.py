@@ -9,7 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from mqdist.plots.canvas import GREY, band, label_names, literal, new_figure, note, panels
+from mqdist.plots.grids import unit_of
 from mqdist.results.equations import Fitted
+from mqdist.results.labels import fitted_daily
 from mqdist.results.spillovers import FROM_OTHERS, NET, TO_OTHERS, response_table, spillover_table
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
@@ -29,7 +31,7 @@ TITLES = {
 
 
 def memory_kernels(kernels: xr.Dataset, *, term: str = "phi") -> Figure:
-    """The memory equation's weights from a minute to a month, with 95% bands.
+    """The memory equation's weights at each time scale, with 95% bands.
 
     Each target has a row: its own effect first, then its sources'. In the pairs layout, the own
     effect is that of the equation which forecasts use.
@@ -66,7 +68,9 @@ def memory_kernels(kernels: xr.Dataset, *, term: str = "phi") -> Figure:
         others = [s for s in fitted.fitted_sources(target) if s != target][:MOST_IN_GRID]
         rows.append(own + [(name, source, f"from {literal(source)}") for source in others])
     shape = len(rows), max(1, *map(len, rows))
-    figure, axes = panels(*shape, f"{TITLES[term]} by time scale", "Time scale, in bars")
+    figure, axes = panels(
+        *shape, f"{TITLES[term]} by time scale", f"Time scale, in {unit_of(kernels)}"
+    )
     scales = fitted.kernels["scale_minutes"].values
     for target, cells, row in zip(fitted.targets, rows, axes, strict=True):
         row[0].set_ylabel(literal(target), fontsize=9)
@@ -78,8 +82,9 @@ def memory_kernels(kernels: xr.Dataset, *, term: str = "phi") -> Figure:
         for ax in row[max(len(cells), 1) :]:
             ax.set_axis_off()
     ticks = [*scales[:5:2], *scales[5:-1:2], scales[-1]]
+    longest = str(ticks[-1]) if fitted_daily(kernels) else "a month"
     axes[0, 0].set_xscale("log")
-    axes[0, 0].set_xticks(ticks, [*map(str, ticks[:-1]), "a month"])
+    axes[0, 0].set_xticks(ticks, [*map(str, ticks[:-1]), longest])
     axes[0, 0].minorticks_off()
     return figure
 
@@ -165,7 +170,7 @@ def response_paths(
     """
     paths = 100 * response_table(Fitted(kernels), source, size, minutes)
     title = f"Variance after a return of {size:+g}σ".replace("-", "−") + f" in {literal(source)}"
-    figure, ((ax,),) = panels(1, 1, title, "Bars after the shock")
+    figure, ((ax,),) = panels(1, 1, title, f"{unit_of(kernels).title()} after the shock")
     order = paths.abs().sum().sort_values(ascending=False, kind="stable").index
     if len(order) > MOST_PATHS:
         ax.plot(paths[order[MOST_PATHS:]], color="#d1d5db", linewidth=0.5)

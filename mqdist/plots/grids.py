@@ -14,6 +14,7 @@ from mqdist.estimation.patches import NOT_FITTED
 from mqdist.model.contract import OK
 from mqdist.plots.canvas import RED, literal, note, panels
 from mqdist.results.effects import as_grid
+from mqdist.results.labels import fitted_daily
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
@@ -51,6 +52,11 @@ def lags_of(kernels: xr.Dataset, dim: str = "lag") -> Array:
     if dim not in kernels.dims:
         raise InputError(f"This figure runs along {dim}. Select a range of it, not one value.")
     return kernels[dim].values
+
+
+def unit_of(kernels: xr.Dataset) -> str:
+    """What lags count."""
+    return "days" if fitted_daily(kernels) else "bars"
 
 
 def half_band(kernels: xr.Dataset, name: str) -> Array:

@@ -11,6 +11,7 @@ import xarray as xr
 from mqdist.plots.canvas import GREY, label_names, module, new_figure
 from mqdist.plots.grids import SUMS, grid_of
 from mqdist.results.effects import effects, judged, term_of, why_pooled
+from mqdist.results.labels import periods_of
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
@@ -109,9 +110,8 @@ def map_of(kernels: xr.Dataset, sums: pd.DataFrame, kind: str, fdr: float, withi
     greys = "Light grey: own effect. " * bool(own.any()) + "Dark grey: no fit." * bool(
         missing.any()
     )
-    basis = "Within days." + " In brackets: pooled over days." * (
-        max(values.shape) <= MOST_NUMBERED
-    )
+    basis = f"Within {periods_of(kernels)}."
+    basis += " In brackets: pooled over days." * (max(values.shape) <= MOST_NUMBERED)
     basis = basis if within else "Pooled over days: a shared level passes for feedback."
     figure.supxlabel(f"{basis}\n{key}\n{greys}".strip(), fontsize=8, color=GREY)
     return figure

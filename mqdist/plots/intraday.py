@@ -45,6 +45,8 @@ def intraday_profiles(bars: xr.Dataset) -> Figure:
     is_dataset = isinstance(bars, xr.Dataset)
     if is_dataset and "asset" in bars.coords and "asset" not in bars.dims:
         bars = bars.expand_dims("asset")
+    if is_dataset and bars.sizes.get("minute") == 1:
+        raise InputError("These are daily bars, which have no profile within the day.")
     variance = "range" if is_dataset and "high" in bars else "squared"
     settings = Preparation.parse({"variance": variance}, "intraday_profiles")
     bars = checked(bars, price_fields(settings), "intraday_profiles")

@@ -17,6 +17,7 @@ from mqdist.plots.grids import (
     grid_of,
     half_band,
     lags_of,
+    unit_of,
 )
 from mqdist.results.accessor import curves_of
 from mqdist.results.effects import term_of
@@ -55,12 +56,12 @@ def kernel_grid(kernels: xr.Dataset, *, kernel: str = "phi", scale: Scale = "aut
     >>> mqdist.plots.kernel_grid(mqdist.fit(series, lags=5), kernel="k").get_suptitle()
     'Zumbach kernel k'
     """
-    choose(kernel, curves_of(grid_of(kernels)), "kernel")
     kernels = grid_of(kernels, history=True)
+    choose(kernel, curves_of(kernels), "kernel")
     title, usual = KERNELS[kernel.removesuffix("_self")]
     title += OWN * kernel.endswith("_self")
     lag, dated = lags_of(kernels), "date" in kernels.dims
-    caption = "Lag (bars)" if dated else "Lag (bars). Bands are 95% intervals."
+    caption = f"Lag ({unit_of(kernels)})" + ". Bands are 95% intervals." * (not dated)
     figure, axes = cell_panels(kernels, title, caption)
     values, half = kernels[kernel].values, half_band(kernels, kernel)
     colours = _date_colours(figure, kernels["date"].values) if dated else np.empty(0)

@@ -13,7 +13,7 @@ from scipy.special import stdtr
 
 from mqdist.model.contract import OK
 from mqdist.results import effects
-from mqdist.results.labels import as_names
+from mqdist.results.labels import as_names, fitted_daily, periods_of
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
 from mqdist.schema.table import Table
@@ -72,7 +72,11 @@ def summary(kernels: xr.Dataset, target: object, source: object = None) -> Summa
     return Summary(
         f"Variance of {name}, from its own past" + f" and {listed}" * bool(others),
         dict(_facts(cells, home)),
-        [table for table in (_sums(terms, home), _memory(cells, home)) if table.rows],
+        [
+            table
+            for table in (_sums(terms, home), _both_ways(terms), _memory(cells, home))
+            if table.rows
+        ],
         list(_notes(row, terms, others)),
         list(_warnings(row, cells, home, terms)),
         terms,
@@ -127,8 +131,8 @@ def _tested(cell: xr.Dataset, name: str) -> list[str]:
 
 
 def _facts(cells: xr.Dataset, home: xr.Dataset) -> Iterator[tuple[str, str]]:
-    about = cells.attrs
-    yield "Model", f"{about['layout']} layout, {about['method']} method, {about['lags']} lags"
+    about, lags = cells.attrs, "daily lags" if fitted_daily(cells) else "lags"
+    yield "Model", f"{about['layout']} layout, {about['method']} method, {about['lags']} {lags}"
     yield (
         "Sample",
         f"{int(home['days']):,} days fitted, of {about['first_day']} to {about['last_day']}",
@@ -166,7 +170,7 @@ def _sums(terms: pd.DataFrame, home: xr.Dataset) -> Table:
     terms = _by_source(effects.judged(terms.assign(q=np.nan, within_q=np.nan), within=False))
     columns = {"Estimate": ("value", "se", "p")}
     if terms["within"].notna().any():
-        columns["Within days"] = "within", "within_se", "within_p"
+        columns[f"Within {periods_of(home).split()[0]}"] = "within", "within_se", "within_p"
     rows = [["", "Baseline", *_tested(home, "baseline"), *[""] * 3 * (len(columns) - 1)]]
     for labels, (_, term) in zip(_labels(terms), terms.iterrows(), strict=True):
         readings = (
@@ -175,6 +179,17 @@ def _sums(terms: pd.DataFrame, home: xr.Dataset) -> Table:
         rows.append([*labels, *(text for reading in readings for text in reading)])
     header = [name for column in columns for name in (column, "Error", "p")]
     return Table("Kernels, summed over lags", ["From", "Term", *header], rows, labels=2)
+
+
+def _both_ways(terms: pd.DataFrame) -> Table:
+    rows = []
+    if "difference" in terms:
+        terms = _by_source(terms.dropna(subset="difference"))
+        for labels, term in zip(_labels(terms), terms.itertuples(), strict=True):
+            sizes = term.forward, term.backward, term.difference, term.difference_se
+            rows.append([*labels, *map(_number, sizes), _p(term.lead_p)])
+    header = ["From", "Term", "Forward", "Backward", "Difference", "Error", "p of a lead"]
+    return Table("Forwards and backwards in time", header, rows, labels=2)
 
 
 def _memory(cells: xr.Dataset, home: xr.Dataset) -> Table:
@@ -201,7 +216,7 @@ def _notes(row: xr.Dataset, terms: pd.DataFrame, others: list[str]) -> Iterator[
     if terms["kind"].map(lambda kind: TERMS[kind].squared).any():
         yield "A sum of squares is given by an estimate that averages zero without an effect."
     if others and not effects.why_pooled(row):
-        yield "Judge a source within days, as days that are volatile for both raise its estimate."
+        yield f"Judge a source within {periods_of(row)}: a shared level raises its estimate."
     if row.attrs["layout"] == "factor" and others:
         yield "The target's returns are its residuals: what its factors do not explain."
     if row.attrs["layout"] == "pairs" and not others and row.sizes["source"] > 1:

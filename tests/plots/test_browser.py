@@ -14,7 +14,10 @@ from tests.support import simulate
 
 NAMES = ("chromium", "chromium-browser", "google-chrome")
 BROWSER = os.environ.get("CHROMIUM") or next(filter(None, map(shutil.which, NAMES)), None)
-pytestmark = pytest.mark.skipif(not BROWSER, reason="needs Chromium, on PATH or named by CHROMIUM")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not BROWSER, reason="needs Chromium, on PATH or named by CHROMIUM"),
+]
 playwright = pytest.importorskip("playwright.sync_api", reason='needs: pip install ".[dev]"')
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
@@ -106,7 +109,7 @@ def test_a_stocks_kernels_stand_against_its_pools(opened):
     page.fill("#search", "S5")
     cell = kernels.sel(target="S5", source="INDEX", pool="(all)")
     for tab, name, driver in [("itself", "phi_self", "(itself)"), ("INDEX", "phi", "INDEX")]:
-        page.click(f"text=From {tab}")
+        page.get_by_role("button", name=f"From {tab}").click()
         drawn = np.r_[heights(page.locator(".kernel").first), heights(page.locator(".peers").first)]
         values = np.r_[cell[name], cell["pool_phi"].sel(driver=driver)]
         assert np.corrcoef(-drawn, values)[0, 1] > 0.9999  # one scale for both

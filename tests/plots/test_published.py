@@ -116,6 +116,7 @@ def test_a_named_run_is_reported_up_to_its_own_date(folder):
     assert ["B", "100.0%", "33"] in [row[:3] for row in page.rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", ['layout = "pairs"', 'layout = "factor"\nfactors = ["S0"]\nsectors.S1 = ["S2", "S3"]']
 )

@@ -119,3 +119,11 @@ def test_a_missing_equation_says_why(pairs, names, message):
 def test_assets_that_are_numbered(series):
     kernels = mqdist.fit(series.assign_coords(asset=[7, 8, 9, 10]), lags=4)
     assert kernels.mq.summary(7, 8).title == "Variance of 7, from its own past and 8"
+
+
+def test_a_fit_in_both_directions_of_time_shows_its_leads(series):
+    kernels = mqdist.fit(series.sel(asset=["A", "B"]), lags=4, time_reversal=True)
+    (lead,) = kernels.mq.leads("hawkes", fdr=1).query("target == 'B'").itertuples()
+    table = kernels.mq.summary("B", "A").tables[1]
+    sizes = [f"{size:.4f}" for size in (lead.forward, lead.backward, lead.difference, lead.se)]
+    assert ["A", "Hawkes Σφ", *sizes] in [found[:6] for found in table.rows]

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from mqdist.plots.grids import SUMS, half_band
+from mqdist.plots.report.findings import link_columns
 from mqdist.results.effects import strongest
 from mqdist.results.labels import kinds_of
 from mqdist.schema.arrays import Array
@@ -37,10 +38,9 @@ def rounded(values: Any, digits: int = 3) -> list[float | None]:
     return [float(f"{value:.{digits}g}") if value - value == 0 else None for value in listed]
 
 
-def links(kernels: xr.Dataset, passed: pd.DataFrame, within: bool) -> dict[str, Any]:
-    columns = [["Within days", "value", "se"]] * within + [["Pooled", "pooled", "pooled_se"]]
+def links(kernels: xr.Dataset, passed: pd.DataFrame) -> dict[str, Any]:
     return {
-        "columns": columns,
+        "columns": [[heading, *names] for heading, names in link_columns(kernels).items()],
         "none": "It has no significant link.",
         "byKind": _cell_rows(kernels, passed, "value", ["se", "pooled", "pooled_se"]),
     }

@@ -14,7 +14,7 @@ from mqdist.plots.averages import MOST_EFFECTS, cross_section
 from mqdist.plots.canvas import png
 from mqdist.plots.dynamics import report_figures
 from mqdist.plots.heat import MOST_NUMBERED, map_of
-from mqdist.plots.kernels import kernel_grid
+from mqdist.plots.kernels import both_ways, kernel_grid
 from mqdist.plots.report.findings import FDR, rows_of
 from mqdist.results.labels import kinds_of
 
@@ -76,6 +76,15 @@ def curves(kernels: xr.Dataset, sums: pd.DataFrame, chosen: list[str]) -> list[P
     draw = cross_section if averaged else kernel_grid
     drawn = [term.kernel for term in kinds if np.nan_to_num(kernels[term.total().value]).any()]
     return [picture(draw(kernels, kernel=kernel)) for kernel in drawn]
+
+
+def both_ways_of(kernels: xr.Dataset, sums: pd.DataFrame, chosen: list[str]) -> list[Picture]:
+    """Only where a grid can hold the universe, or the chosen assets."""
+    kernels = _fitted(kernels, chosen)
+    if not 0 < max(kernels["status"].shape) <= MOST_IN_GRID:
+        return []
+    kinds = [kind for kind in kinds_of(kernels) if (sums["kind"] == kind).any()]
+    return [picture(both_ways(kernels, kind=kind)) for kind in kinds]
 
 
 def dynamics(kernels: xr.Dataset, chosen: list[str]) -> tuple[list[Picture], str | None]:

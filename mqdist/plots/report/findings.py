@@ -9,12 +9,13 @@ import xarray as xr
 from mqdist.plots.grids import SUMS
 from mqdist.results.directions import directions
 from mqdist.results.effects import FDR, by_sector, change, judged, pools, strongest, why_pooled
-from mqdist.results.labels import kinds_of
-from mqdist.schema.errors import InputError
+from mqdist.results.labels import kinds_of, periods_of
+from mqdist.results.leads import contrasts, why_no_leads
 from mqdist.schema.table import Table
 from mqdist.schema.terms import HAWKES, TERMS
 
 LINKS_PER_KIND, MOST_SOURCES = 5, 10
+LEAD_HEADER = "Feedback", "From", "On", "Difference", "Forward", "Backward", "q"
 
 
 def number(value: float, error: float = np.nan) -> str:
@@ -47,12 +48,14 @@ def why_no_links(sums: pd.DataFrame) -> str:
     return f"No cross effect {'is significant' if cross['q'].notna().any() else 'was tested'}."
 
 
-def leads_of(kernels: xr.Dataset) -> tuple[pd.DataFrame | None, str | None]:
-    """The significant leads, or else how to get them."""
-    try:
-        return kernels.mq.leads(fdr=FDR, top=None), None
-    except InputError as error:
-        return None, str(error)
+def leads_of(kernels: xr.Dataset) -> pd.DataFrame | None:
+    """The significant ones, between assets and of an asset on itself, if the run can tell."""
+    if why_no_leads(kernels):
+        return None
+    both = pd.concat([contrasts(kernels, own=own) for own in (False, True)], ignore_index=True)
+    return passed(
+        both.assign(source=both["source"].where(both["effect"] == "cross", both["target"]))
+    )
 
 
 def sentences(
@@ -66,7 +69,7 @@ def sentences(
         yield "Pooled links", reason
     for kind, term in kinds_of(kernels).items():
         own, cross = rows_of(sums, kind, "own"), rows_of(sums, kind, "cross")
-        parts = [_own(own, tested)] if len(own) else []
+        parts = [_own(own, tested, periods_of(kernels))] if len(own) else []
         parts += [_cross(cross, tested)] if len(cross) else []
         if parts:
             yield f"{SUMS[kind]}, from {term.cause}", " ".join(parts)
@@ -81,10 +84,10 @@ def sentences(
         yield "Endogeneity", f"{extent} {verdict}"
 
 
-def _own(rows: pd.DataFrame, tested: bool) -> str:
+def _own(rows: pd.DataFrame, tested: bool, periods: str) -> str:
     text = f"An asset's effect on itself is typically {number(rows['value'].median())}"
     if rows["within"].notna().any():
-        text += f" ({number(rows['within'].median())} within days)"
+        text += f" ({number(rows['within'].median())} within {periods})"
     share = f", and is significant for {len(passed(rows)):,} of {counted(len(rows), 'asset')}"
     return f"{text}{share * bool(tested)}."
 
@@ -105,7 +108,7 @@ def _cross(rows: pd.DataFrame, tested: bool) -> str:
 
 def between(leads: pd.DataFrame) -> pd.DataFrame:
     """Those of one asset on another."""
-    return leads[leads["target"] != leads["source"]]
+    return leads[leads["effect"] == "cross"]
 
 
 def _leading(leads: pd.DataFrame, links: int) -> str:
@@ -169,7 +172,7 @@ def universe(
 def group_tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
     found = []
     if "pool" in kernels.dims:
-        found.append(_pools(judged(pools(kernels), not why_pooled(kernels))))
+        found.append(_pools(judged(pools(kernels), not why_pooled(kernels)), periods_of(kernels)))
     if "sector" in kernels.coords:
         found.append(_sectors(kernels, sums))
     return [table for table in found if table.rows]
@@ -177,7 +180,7 @@ def group_tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
 
 def link_tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
     links, within = links_among(sums), not why_pooled(kernels)
-    found = [_links(links, within)]
+    found = [_links(links, link_columns(kernels))]
     if within and kernels.attrs["layout"] != "factor":
         found.append(_directions(directions(kernels, HAWKES, within)))
     if len(links) > MOST_SOURCES:
@@ -185,7 +188,7 @@ def link_tables(kernels: xr.Dataset, sums: pd.DataFrame) -> list[Table]:
     return [table for table in found if table.rows]
 
 
-def lead_tables(leads: pd.DataFrame) -> list[Table]:
+def lead_tables(kernels: xr.Dataset, leads: pd.DataFrame) -> list[Table]:
     def table(caption: str, leads: pd.DataFrame) -> Table:
         rows = []
         for kind in SUMS:
@@ -197,19 +200,24 @@ def lead_tables(leads: pd.DataFrame) -> list[Table]:
                     number(lead.backward),
                 )
                 rows.append([TERMS[kind].title, lead.source, lead.target, *sizes, f"{lead.q:.1g}"])
-        header = ["Feedback", "From", "On", "Difference", "Forward", "Backward", "q"]
-        return Table(f"{caption}, up to {LINKS_PER_KIND} of each kind", header, rows, labels=3)
+        return Table(f"{caption}, up to {LINKS_PER_KIND} of each kind", LEAD_HEADER, rows, labels=3)
 
     found = [
         table("The largest leads of one asset over another", between(leads)),
         table("The largest asymmetries of own feedback", leads.drop(between(leads).index)),
     ]
+    if "pool" in kernels.dims:
+        found.append(_pooled_leads(pools(kernels)))
     return [table for table in found if table.rows]
 
 
-def _links(links: pd.DataFrame, within: bool) -> Table:
-    columns = {"Within days": ("value", "se")} if within else {}
-    columns["Pooled"] = "pooled", "pooled_se"
+def link_columns(kernels: xr.Dataset) -> dict[str, tuple[str, str]]:
+    """The headings of a link's sizes, with the columns that hold each and its error."""
+    within = {f"Within {periods_of(kernels).split()[0]}": ("value", "se")}
+    return ({} if why_pooled(kernels) else within) | {"Pooled": ("pooled", "pooled_se")}
+
+
+def _links(links: pd.DataFrame, columns: dict[str, tuple[str, str]]) -> Table:
     if links["excess"].notna().any():
         columns["Unexplained"] = "excess", "excess_se"
     rows = [
@@ -234,13 +242,23 @@ def _directions(pairs: pd.DataFrame) -> Table:
     return Table(caption, ["From", "On", "This way", "The reverse", "Difference"], rows, labels=2)
 
 
-def _pools(sums: pd.DataFrame) -> Table:
+def _pools(sums: pd.DataFrame, periods: str) -> Table:
     kinds = [kind for kind in SUMS if kind in set(sums["kind"])]
     sums = sums.assign(text=list(map(number, sums["value"], sums["se"])))
     wide = sums.pivot(index=["pool", "driver", "stocks"], columns="kind", values="text")
     rows = wide[kinds].fillna(number(np.nan)).reset_index().astype(str).to_numpy().tolist()
-    caption = "One equation for all stocks, and for each sector; cross effects are within days"
+    caption = (
+        f"One equation for all stocks, and for each sector; cross effects are within {periods}"
+    )
     return Table(caption, ["Pool", "From", "Stocks", *map(str.capitalize, kinds)], rows, labels=2)
+
+
+def _pooled_leads(sums: pd.DataFrame) -> Table:
+    rows = []
+    for row in sums[sums["lead_q"] <= FDR].itertuples():
+        sizes = number(row.difference, row.difference_se), number(row.forward), number(row.backward)
+        rows.append([TERMS[row.kind].title, row.driver, row.pool, *sizes, f"{row.lead_q:.1g}"])
+    return Table("Leads on the stocks taken together", LEAD_HEADER, rows, labels=3)
 
 
 def _sources(links: pd.DataFrame) -> Table:

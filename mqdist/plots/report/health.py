@@ -63,25 +63,31 @@ def quality_of(store: Location, kernels: xr.Dataset) -> xr.Dataset | None:
     return quality.isel(day=quality["bars"].any("asset")) if quality["bars"].any() else None
 
 
-def quality_summary(quality: xr.Dataset, min_coverage: float) -> str:
+def quality_summary(quality: xr.Dataset, min_coverage: float, daily: bool) -> str:
+    held = (
+        f"The store holds {counted(int(quality['bars'].sum()), 'bar')} for these assets and days."
+    )
+    if daily:
+        return held
     coverage = quality["coverage"].values
     traded = coverage[coverage > 0]
     thin = int((traded < min_coverage).sum())
     return (
-        f"The store holds {counted(int(quality['bars'].sum()), 'bar')} for these assets and days. "
-        f"On days when an asset trades, {traded.mean():.1%} of its minutes have a bar. Fits leave "
-        f"out an asset's day below {min_coverage:.0%}: there {'is' if thin == 1 else 'are'} "
+        f"{held} On days when an asset trades, {traded.mean():.1%} of its minutes have a bar. Fits "
+        f"leave out an asset's day below {min_coverage:.0%}: there {'is' if thin == 1 else 'are'} "
         f"{counted(thin, 'such thin day')}."
     )
 
 
-def quality_table(quality: xr.Dataset, min_coverage: float) -> Table:
+def quality_table(quality: xr.Dataset, min_coverage: float, daily: bool) -> Table:
     """Every asset, the least covered first."""
     coverage, totals = quality["coverage"].values, quality.sum("day")
     counts = {
         "Days": (coverage > 0).sum(1),
         "Thin days": ((coverage > 0) & (coverage < min_coverage)).sum(1),
     } | {name.replace("_", " ").capitalize(): totals[name].values for name in faults(quality)}
+    if daily:
+        del counts["Thin days"]
     assets, mean = quality["asset"].values, coverage.mean(1)
     rows = [
         [assets[a], f"{mean[a]:.1%}", *(f"{count[a]:,}" for count in counts.values())]
@@ -99,9 +105,9 @@ def faults(quality: xr.Dataset) -> dict[str, str]:
     }
 
 
-def coverage_map(quality: xr.Dataset) -> Figure:
+def coverage_map(quality: xr.Dataset, daily: bool) -> Figure:
     """Of more assets than can be named, the least covered."""
-    title = "Share of minutes with a bar"
+    title = "Days with a bar" if daily else "Share of minutes with a bar"
     if quality.sizes["asset"] > MOST_NAMES:
         least = np.argsort(quality["coverage"].values.mean(1), kind="stable")[:MOST_NAMES]
         quality, title = quality.isel(asset=least), f"{title}: the {MOST_NAMES} least covered"

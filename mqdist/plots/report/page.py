@@ -12,9 +12,12 @@ from typing import Any
 import jinja2
 import xarray as xr
 
+from mqdist.plots.grids import unit_of
 from mqdist.plots.report import explorer, figures, findings, health
 from mqdist.results.effects import distinct, effects, judged, why_pooled
 from mqdist.results.failures import failures, left_out
+from mqdist.results.labels import fitted_daily, periods_of
+from mqdist.results.leads import why_no_leads
 from mqdist.results.opening import open_run
 from mqdist.schema.errors import InputError
 from mqdist.schema.section import suggest
@@ -34,20 +37,21 @@ def report_page(store: Location, run: str | None, assets: Sequence[str] = ()) ->
     settings = json.loads(kernels.attrs["settings"])
     within, every = not why_pooled(kernels), distinct(effects(kernels))
     sums = judged(every, within)
-    links, (leads, no_leads) = findings.links_among(sums), findings.leads_of(kernels)
+    links, leads = findings.links_among(sums), findings.leads_of(kernels)
+    no_leads = why_no_leads(kernels)
     sentences = [*health.stopped_feeds(store, kernels), *findings.sentences(kernels, sums, leads)]
     if earlier := [run for run in runs.lineage(reported) if run.as_of < reported.as_of]:
         before = open_run(runs, earlier[-1])
         changed = health.method_change(before, kernels)
         sentences += changed or findings.movement(every, effects(before), earlier[-1].as_of)
     failed_assets, failed_cells = failures(kernels)
-    quality, daily = health.quality_of(store, kernels), settings["session"].get("daily", False)
+    quality, daily = health.quality_of(store, kernels), fitted_daily(kernels)
     dynamics, no_spillovers = figures.dynamics(kernels, chosen)
     data = explorer.universe(kernels, sums) | {
         "chosen": kernels.get_index("target").get_indexer(chosen).tolist(),
-        "unit": "days" if daily else "bars",
+        "unit": unit_of(kernels),
         "failed": [failed_assets.get(name) for name in kernels["target"].values],
-        "links": explorer.links(kernels, links, within),
+        "links": explorer.links(kernels, links),
         "leads": {"absent": no_leads} if leads is None else explorer.leads(kernels, leads),
         "coverage": None if quality is None else explorer.coverage(kernels, quality),
     }
@@ -65,6 +69,8 @@ def report_page(store: Location, run: str | None, assets: Sequence[str] = ()) ->
         assets=kernels.sizes["target"],
         chosen=chosen,
         daily=daily,
+        periods=periods_of(kernels),
+        both_ways=[] if leads is None else figures.both_ways_of(kernels, sums, chosen),
         fdr=f"{findings.FDR:.0%}",
         within=within,
         sentences=sentences,
@@ -72,7 +78,7 @@ def report_page(store: Location, run: str | None, assets: Sequence[str] = ()) ->
         groups=findings.group_tables(kernels, sums),
         no_links=findings.why_no_links(sums),
         links=findings.link_tables(kernels, sums),
-        leads=[] if leads is None else findings.lead_tables(leads),
+        leads=[] if leads is None else findings.lead_tables(kernels, leads),
         no_leads=no_leads,
         large=kernels.sizes["target"] > figures.MOST_IN_MAP,
         maps=figures.maps(kernels, sums, within, chosen),
@@ -106,10 +112,10 @@ def _quality(quality: xr.Dataset | None, min_coverage: float, daily: bool) -> di
     if quality is None:
         return None
     return {
-        "summary": health.quality_summary(quality, min_coverage),
-        "table": health.quality_table(quality, min_coverage),
+        "summary": health.quality_summary(quality, min_coverage, daily),
+        "table": health.quality_table(quality, min_coverage, daily),
         "faults": health.faults(quality),
-        "map": figures.picture(health.coverage_map(quality)),
+        "map": figures.picture(health.coverage_map(quality, daily)),
     }
 
 
