@@ -142,6 +142,7 @@ STAMPS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(
     seed=st.integers(0, 1000),

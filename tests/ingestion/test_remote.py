@@ -38,6 +38,7 @@ def s3(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_cluster_gives_the_same_bars_and_fails_cleanly(client, tmp_path):
     for i in range(70):
         save(make_bars(seed=i), tmp_path / f"A{i}.csv")
@@ -55,6 +56,7 @@ def test_cluster_gives_the_same_bars_and_fails_cleanly(client, tmp_path):
     assert steps[-1] == ("Storing bars", 5, 5)
 
 
+@pytest.mark.slow
 def test_files_and_store_on_s3(s3):
     fs, bars = fsspec.filesystem("s3", **s3), make_bars()
     fs.mkdir("ingest")

@@ -99,6 +99,7 @@ def test_market_and_sector_are_recovered(tmp_path, client, sector_universe):
     assert kernels["status"][:, 1].values.tolist() == ["not fitted", "ok", "ok", "ok", "not fitted"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["weighted", "paper"])
 def test_one_factor_is_recovered_for_a_stock_that_delists(tmp_path, client, method):
     # Mild feedback, since the paper's method needs finite eighth moments.

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mqdist
 from tests.support import NSE, needs_nse
@@ -18,6 +19,7 @@ def scores_of(folder, client, name, until, **options):
     return mqdist.evaluate(kernels, bars, **options).set_index(["model", "asset"])
 
 
+@pytest.mark.slow
 def test_the_indices_beat_their_rivals_and_are_calibrated(tmp_path, client):
     scores = scores_of(tmp_path, client, "nse-indices", "2014-12-31")
     assert (scores.loc["no memory", "qlike"] < scores.loc["GJR-GARCH", "qlike"]).all()
@@ -28,6 +30,7 @@ def test_the_indices_beat_their_rivals_and_are_calibrated(tmp_path, client):
     np.testing.assert_allclose(ours[["below_1pct", "above_99pct"]], 0.01, atol=0.003)
 
 
+@pytest.mark.slow
 def test_stocks_on_few_ticks_do_not_lose_to_the_range_har(tmp_path, client):
     scores = scores_of(tmp_path, client, "nse-stocks", "2015-06-30", assets=["FSL", "UNITECH"])
     har = scores.loc["range HAR"]

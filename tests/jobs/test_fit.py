@@ -106,6 +106,7 @@ def test_joint_tells_a_chain_from_a_direct_link():
     np.testing.assert_allclose(joint["endogeneity"], 0.5, atol=0.03)
 
 
+@pytest.mark.slow
 def test_joint_fits_twenty_assets_and_leaves_out_bad_ones():
     series = mqdist.simulate(mild(20, cross=0, lags=50), days=500, seed=0)[["r"]]
     series["r"][19], series["r"][18] = 0, series["r"][17]

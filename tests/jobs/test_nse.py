@@ -69,6 +69,7 @@ def test_indices(tmp_path, client, capsys):
     )
 
 
+@pytest.mark.slow
 def test_stocks_against_the_index(tmp_path, client):
     kernels, summary = run(tmp_path, client, "nse-stocks")
     failed = summary["failed_assets"]
