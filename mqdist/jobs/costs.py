@@ -98,6 +98,7 @@ class Cost:
         cells = self.equations * (1 if model.layout == "pairs" else largest.shape[1])
         self.run_bytes, self.cube_bytes = cell.whole * cells, cell.cubes * cells
         series = 1 if self.settings.variance == "squared" else 2
+        series += 2 * model.pooled  # the whole returns, and their ranges
         self.series_bytes = 4 * series * len(layout.assets) * self.days * self.minutes
         sums, fetches = moment_bytes(model, largest.shape[1]), fit.passes - fit.solves
         self._fetched = sums * fetches * self.equations  # what the driver solves itself
@@ -107,7 +108,7 @@ class Cost:
         return self
 
     def _time_preparation(self) -> float:
-        """Seconds per asset and day. The factor layout goes through the bars twice."""
+        """Seconds per asset and day. Factors and pooling each take one more pass."""
         shape = (GROUP_ASSETS, SAMPLE_DAYS, self.minutes)
         fields = price_fields(self.settings)
         prices = {
@@ -119,7 +120,7 @@ class Cost:
         pipeline.sums(pipeline.advance(state, pipeline.returns(prices, np.ones(shape[1:], bool))))
         reading = 8 * len(fields) * self.minutes / BYTES_PER_SECOND
         each = (time.perf_counter() - start) / GROUP_ASSETS / SAMPLE_DAYS + reading
-        return each * (1 + (self.layout.model.layout == "factor"))
+        return each * (1 + (self.layout.model.layout == "factor") + self.layout.model.pooled)
 
     def _time_fit(self, equations: Array) -> FitTiming:
         """Fit these equations to noise, and scale the time of summing up to the history."""

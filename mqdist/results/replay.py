@@ -67,6 +67,13 @@ class Replay:
         )
         self.in_market = self._market_members() if self.has_factors else []
         self.rows |= {MARKET: -1} if self.in_market else {}
+        if 2 * len(self.in_crowd) < len(fitted.crowd_units):
+            warnings.warn(
+                f"The crowd is the mean of {len(fitted.crowd_units)} stocks, and the data have "
+                f"{len(self.in_crowd)}, so forecasts are noisier. Include them all, and choose "
+                "forecasts with assets=.",
+                stacklevel=4,
+            )
         self.days, self.minutes = self.data.sizes["day"], self.data.sizes["minute"]
         always = np.ones((self.days, self.minutes), bool)
         self.trading = trading_of(self.data) if self.from_bars and self.minutes > 1 else always

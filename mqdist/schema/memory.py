@@ -114,5 +114,7 @@ def pool_memory_variables(kinds: Iterable[Term]) -> dict[str, Variable]:
     found |= {f"{name}_se": declared[f"{name}_se"] for name in found}
     for mean in (*means_of(kinds), CROWD):
         meaning = f"Standard deviation between stocks of a weight of the {mean.meaning}"
-        found[f"memory_{mean.name}_spread"] = Variable(meaning, per_source=mean != CROWD)
+        found[f"memory_{mean.name}_spread"] = Variable(
+            meaning, ("scale_minutes",), (0, 0), mean != CROWD
+        )
     return {f"pool_{name}": variable for name, variable in found.items()}

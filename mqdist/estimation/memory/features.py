@@ -53,7 +53,10 @@ class Exponential:
 
     @classmethod
     def of(cls, model: Model, members: int) -> Self:
-        means = means_of(term for term in model.kinds if model.has(term.name))
+        # Whole returns are correlated with their factors, and the products let an equation tell a
+        # stock's own moves from the market's: (r − β f)² = r² − 2β r f + β² f².
+        every = model.pooled and model.terms is None
+        means = means_of(term for term in model.kinds if every or model.has(term.name))
         means += [CROWD] * model.pooled
         columns = (
             Column(member, mean, scale)

@@ -9,7 +9,6 @@ from mqdist.estimation.memory.describe import describe
 from mqdist.estimation.memory.features import Exponential
 from mqdist.estimation.memory.shrinkage import Evidence, Hierarchy
 from mqdist.estimation.memory.solve import (
-    PRIOR_SPREAD,
     Weights,
     noise_at,
     not_negative,
@@ -21,13 +20,16 @@ from mqdist.estimation.regression.moments import Moments
 from mqdist.estimation.regression.pools import Pool
 from mqdist.model.contract import Equations, Estimate
 from mqdist.schema.arrays import Array
+from mqdist.schema.memory import FAST, FAST_SCALES, SCALES
 from mqdist.schema.settings import Model
 from mqdist.schema.terms import CROWD, means_of
 
 # A stock's noise is drawn towards the pool's with the weight of this many minutes. A mean of
 # squared surprises needs about so many to be known within a third.
 NOISE_MINUTES = 1000
-FLAT_SPREAD = 10.0  # the prior on the pool's baseline, which is as good as none
+# The prior on a pool's weights, about its plain equation. It is wider than one stock's, since a
+# pool can afford to find weights of opposite signs. That on its baseline is as good as none.
+POOL_SPREAD, FLAT_SPREAD = 0.15, 10.0
 
 
 class Summed(NamedTuple):
@@ -54,7 +56,7 @@ def pooled(
     moments = [Moments(b.sums, len(f.member_of), False) for b, f in zip(batches, each, strict=True)]
     finite = [np.isfinite(batch.sums).all(1) for batch in batches]  # overflow fails alone
     totals, counts = _totals(batches, finite, pools, features)
-    common = towards_plain(totals, features, np.ones((len(pools), members), bool))
+    common = towards_plain(totals, features, np.ones((len(pools), members), bool), POOL_SPREAD)
     evidence = [_evidence(m, common.theta[0], totals) for m in moments]
     stocks = Evidence(*map(np.concatenate, zip(*evidence, strict=True)))
 
@@ -62,8 +64,8 @@ def pooled(
     pool_of = (np.arange(len(pools)) @ pools)[targets]  # zero without a sector
     used, group = np.unique(pool_of, return_inverse=True)
     free, own, positive = roles_of(totals.matrix[:1], features)
-    prior_spread = np.r_[FLAT_SPREAD, np.full(len(features.columns), PRIOR_SPREAD)] * free[0]
-    terms, centring = _terms(features)
+    prior_spread = np.r_[FLAT_SPREAD, np.full(len(features.columns), POOL_SPREAD)] * free[0]
+    terms, centring = _terms(features, totals.member_means()["covariance"][0])
     tree = Hierarchy(stocks, group, terms, centring, common.plain[0], prior_spread)
     mu, centres, theta, level = tree.weights(free[0])
     between = level.R @ level.R.T
@@ -117,19 +119,25 @@ def _evidence(moments: Moments, theta: Array, totals: Moments) -> Evidence:
     return Evidence(J, g)
 
 
-def _terms(features: Exponential) -> tuple[Array, Array]:
-    """The number of each unknown's term, and T: each weight takes its mean from the baseline."""
-    keys = [(column.member, column.mean) for column in features.columns]
+def _terms(features: Exponential, products: Array) -> tuple[Array, Array]:
+    """The number of each unknown's term, and T: each weight takes its mean from the baseline.
+
+    A term's fast and slow scales count apart, as stocks differ most in the fast ones, with their
+    ticks. `products` (member,) are the pool's mean products of two returns.
+    """
+    keys = [(c.member, c.mean, c.scale <= FAST_SCALES.index(FAST)) for c in features.columns]
     order, centring = list(dict.fromkeys(keys)), np.eye(1 + len(keys))
-    centring[0, 1:] = [-(m.squared or m.signal.mean(np.ones(1))[0]) for _, m in keys]
+    for n, (member, mean, _) in enumerate(keys, 1):
+        usual = 1 if mean.squared else mean.signal.mean(np.ones(1))[0]
+        centring[0, n] = -np.nan_to_num(products[member] if mean.signal.paired else usual)
     return np.array([0, *(1 + order.index(key) for key in keys)]), centring
 
 
 def _spreads(spread: Array, features: Exponential, pools: int) -> Estimate:
-    """As (pool, member). All pools share them."""
-    shape = pools, features.member_of[-1] + 1
+    """As (pool, member, scale). All pools share them."""
+    shape = pools, features.member_of[-1] + 1, SCALES
     found = {mean: np.zeros(shape) for mean in (*means_of(features.kinds), CROWD)}
-    for (member, mean, _), value in zip(features.columns, spread[1:], strict=True):
-        found[mean][:, member] = np.maximum(found[mean][:, member], value)
+    for (member, mean, scale), value in zip(features.columns, spread[1:], strict=True):
+        found[mean][:, member, scale] = value
     found[CROWD] = found[CROWD][:, 0]
     return {f"memory_{mean.name}_spread": values for mean, values in found.items()}

@@ -29,11 +29,13 @@ class Weights(NamedTuple):
     fitted: Array  # (equation,)
 
 
-def towards_plain(moments: Moments, features: Exponential, usable: Array) -> Weights:
+def towards_plain(
+    moments: Moments, features: Exponential, usable: Array, spread: float = PRIOR_SPREAD
+) -> Weights:
     """`usable` is (equation, member). The weights of the other members stay zero.
 
     With A, b and S as in `Moments`, the plain weights p minimise pᵀA p − 2 bᵀp over p ≥ 0. They
-    leave each minute a weighted noise s², so the prior's precision is P = s² / PRIOR_SPREAD², and
+    leave each minute a weighted noise s², so the prior's precision is P = s² / spread², and
     zero for the baseline. Then θ = p + (A + P)⁻¹ (b − A p). Its covariance is
     (A + P)⁻¹ (S + s² P) (A + P)⁻¹, where s² P is the error that shrinking may have made.
     """
@@ -44,7 +46,7 @@ def towards_plain(moments: Moments, features: Exponential, usable: Array) -> Wei
     free &= usable[:, member] | (member == 0)
     plain = np.array(list(map(not_negative, matrix, vector, free & positive)))
     noise = noise_at(moments, plain)
-    precision = np.outer(noise, np.arange(len(member)) > 0) / PRIOR_SPREAD**2
+    precision = np.outer(noise, np.arange(len(member)) > 0) / spread**2
 
     alone, (theta, inverse, status) = (
         solve(moments, member, prior=Prior(plain, np.where(chosen, precision, np.inf)))
