@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mqdist.cli.preview import Preview, Previewer
 from mqdist.cli.source_entry import entry_lines, toml
 from mqdist.ingestion.asset_names import lookalikes
 from mqdist.ingestion.detect.time_columns import DailyBarsError
 from mqdist.ingestion.formats.files import find_files
 from mqdist.ingestion.notes import Notes
-from mqdist.ingestion.preview import Preview, Previewer
 from mqdist.ingestion.read import tables
 from mqdist.schema.errors import InputError
 from mqdist.schema.rows import DAY, MINUTE, run_starts

@@ -7,8 +7,8 @@ from mqdist.cli.source_entry import add_source_options, entry_lines, stated_keys
 from mqdist.schema.errors import InputError
 
 if TYPE_CHECKING:
+    from mqdist.cli.preview import Preview
     from mqdist.ingestion.detect.layout import FoundTable
-    from mqdist.ingestion.preview import Preview
 
 _SHOWN_BARS = 5
 
@@ -25,9 +25,9 @@ def run(args: argparse.Namespace) -> int:
 
 def describe(file: str, /, **source_keys: Any) -> str:
     """What the file cannot tell is assumed for the preview, and marked in the entry."""
+    from mqdist.cli.preview import Previewer
     from mqdist.ingestion.detect.time_columns import DailyBarsError
     from mqdist.ingestion.formats.files import find_files
-    from mqdist.ingestion.preview import Previewer
     from mqdist.schema.session import Session
     from mqdist.schema.source import Source
     from mqdist.store.location import redact

@@ -25,7 +25,7 @@ from mqdist.ingestion.parse.clock import stamps_of
 from mqdist.ingestion.parse.table_reader import TableReader
 from mqdist.schema.errors import InputError
 from mqdist.schema.session import Session
-from mqdist.schema.source import Source
+from mqdist.schema.source import Source, matches
 
 # A source's layout is settled on so many of its tables, or on fewer if they are large.
 _EXAMINED_TABLES, _EXAMINED_BYTES = 12, 1 << 26
@@ -66,6 +66,8 @@ def tables(file: SourceFile, source: Source, notes: Notes) -> Iterator[Iterator[
             except NoTableError as error:
                 skipped.append((member.name, error))
         if skipped and not some:
+            if any(matches(asset_in(file.path, source, list), name) for name in source.exclude):
+                return
             raise skipped[0][1]
         texts = (Note(f"{name} holds no bars; passed over.", file.name) for name, _ in skipped)
         notes.add("members without bars", texts, len(skipped))

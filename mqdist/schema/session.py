@@ -118,11 +118,6 @@ class Session(Section):
         return days.astype("datetime64[D]").astype(np.int64) // self.block_days
 
     @property
-    def widest(self) -> float:
-        """How many times its low a bar's high can be. A whole day has next to no limit."""
-        return 1e6 if self.daily else self.max_jump
-
-    @property
     def span(self) -> int:
         """The window's length in minutes."""
         return self._position(self.end) or DAY_MINUTES

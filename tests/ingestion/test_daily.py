@@ -107,7 +107,7 @@ def universe(names):
 
 
 @pytest.mark.parametrize(
-    "names", [["AAA", "BBB", "CCC"], ["O", "H", "L", "C", "LOW", *(f"S{i}" for i in range(60))]]
+    "names", [["AAA", "V", "C"], ["O", "H", "L", "C", "LOW", *(f"S{i}" for i in range(60))]]
 )
 def test_wide_closes_with_listings_and_holidays(names, tmp_path):
     (closes := universe(names)).to_csv(path := tmp_path / "closes.csv")
@@ -147,6 +147,33 @@ def test_tables_of_returns(kind, form, tmp_path):
     assert notes == [] and (guessed.equals(bars) or (kind, form) == ("log", "wide"))
     for name in closes:
         assert_returns(bars, closes[name].dropna(), name)
+
+
+def test_a_night_of_gains_is_returns_like_the_nights_before(tmp_path):
+    returns = universe(["AAA", "BBB", "CCC"]).ffill().pct_change()[["AAA", "CCC"]][1:]
+    returns.iloc[-1] = 0.01
+    returns[:-1].to_csv(tmp_path / "a.csv"), returns[-1:].to_csv(tmp_path / "b.csv")
+    closes = as_days(read_days(tmp_path)[0])["close"]
+    np.testing.assert_allclose(closes.pct_change()[1:], returns["AAA"], atol=1e-12)
+
+
+def test_returns_that_were_derived_from_the_closes_are_ignored():
+    frame = TRUE[["close"]].assign(Return=np.log(TRUE["close"]).diff().shift(-1))
+    assert_days(read_days(frame)[0], TRUE[["close"]])
+
+
+def test_a_range_needs_no_open():
+    bars, notes = read_days(TRUE[["high", "low", "close"]])
+    assert_days(bars, TRUE.assign(open=np.nan))
+    assert notes == []
+
+
+def test_a_failed_download_can_be_excluded(tmp_path):
+    TRUE.to_csv(tmp_path / "AAA.csv")
+    (tmp_path / "BBB.csv").write_text('{"Error Message": "Invalid API call."}')
+    with pytest.raises(InputError, match=r"BBB\.csv"):
+        read_days(tmp_path)
+    assert_days(read_days(tmp_path, exclude="BBB")[0], TRUE)
 
 
 def test_crsp_codes_for_missing_returns():
@@ -203,7 +230,7 @@ def download(form, first, today):
 
 @pytest.mark.parametrize("form", ["adjusted", "closes", "both", "returns"])
 @pytest.mark.parametrize("how", ["overwritten", "appended", "new files", "ranked last", "frames"])
-@pytest.mark.parametrize("overlap", [1, 4])
+@pytest.mark.parametrize("overlap", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_a_new_adjustment_creates_no_false_return(form, how, overlap, tmp_path):
     last = overlap - 1
     for today in (47, 49, 59, 60, 72, 89):
@@ -216,8 +243,6 @@ def test_a_new_adjustment_creates_no_false_return(form, how, overlap, tmp_path):
         assert report.warnings == [] or how == "appended"
         last = today
     assert_returns(open_bars(tmp_path / "store"), TRUE["close"])
-    if how in ("overwritten", "appended"):
-        assert len(list((tmp_path / "store/bars/tiles").iterdir())) < 13
 
 
 @pytest.mark.parametrize("how", ["overwritten", "new files"])

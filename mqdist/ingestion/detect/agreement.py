@@ -17,20 +17,19 @@ from mqdist.schema.source import Source
 
 def guesses_of(table: Table, layout: TableLayout, source: Source) -> Guesses | None:
     """None if the table's names leave nothing to guess."""
-    spelling = layout.spelling
-    fields, clock = layout.prices.get("", {}), (spelling.clock_digits, spelling.clock_unit)
-    names = (table.header.names[i] for i in fields.values())
-    unnamed = not (
-        source.columns.close or (source.daily and len(fields) != 4) or any(map(price_name, names))
-    )
+    spelling, fields = layout.spelling, next(iter(layout.prices.values()))
+    clock, lone = (spelling.clock_digits, spelling.clock_unit), len({*fields.values()}) == 1
+    named = any(price_name(table.header.names[i]) for i in fields.values())
+    unnamed = "" in layout.prices and not (named or source.columns.close or layout.returns)
     prices, ticks = tuple(fields.items()) if unnamed else (), False
-    if (
-        lone := len(fields) == 1 and not source.daily
-    ):  # trades, unlike closes, fall anywhere in their minute
-        times = sample_times(table, layout.stamp, spelling)
-        ticks = len(set(times % MINUTE // (5 * SECOND))) > 3
-    guesses = Guesses(layout.stamp, spelling.date is not None, clock, prices, ticks)
-    return guesses if prices or any(clock) or lone else None
+    if lone and not source.daily:  # trades, unlike closes, fall anywhere in their minute
+        ticks = len(set(sample_times(table, layout.stamp, spelling) % MINUTE // (5 * SECOND))) > 3
+    guesses = Guesses(layout.stamp, spelling.date is not None, clock, prices, ticks, layout.returns)
+    return (
+        guesses
+        if prices or any(clock) or (lone and (source.daily or "" in layout.prices))
+        else None
+    )
 
 
 def settle(source: Source, examined: Iterable[tuple[Table, TableLayout]]) -> Settled:
@@ -51,4 +50,6 @@ def _agreed(votes: Sequence[Guesses], tables: Sequence[Table]) -> Guesses:
         pooled = Sample(replace(tables[0], sample=[[*chain(*parts)] for parts in columns]))
         fields = bar_prices(pooled, four, best.stamp[-1], pooled.decimal(four))
         best = best._replace(prices=tuple(fields.items()) or best.prices)
-    return best._replace(ticks=any(guesses.ticks for guesses in votes))
+    # A few trades can pass for closes, and so can a few returns.
+    longest = max(zip(tables, votes, strict=True), key=lambda pair: len(pair[0].sample[0]))[1]
+    return best._replace(ticks=any(guesses.ticks for guesses in votes), returns=longest.returns)

@@ -2,24 +2,26 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 
-from mqdist.ingestion.detect.names import plain, price_name
+from mqdist.ingestion.detect.names import NAMES, plain, price_name
 from mqdist.ingestion.detect.price_columns import NoCloseError, price_columns
 from mqdist.ingestion.detect.sample import Sample
 from mqdist.ingestion.detect.unnamed_prices import Fields
 from mqdist.ingestion.parse.numbers import to_floats
 from mqdist.schema.source import Source
 
-# By their plain names. CRSP's RET includes dividends, and CFACPR divides prices to undo splits.
+# By their plain names. CRSP's CFACPR divides prices to undo splits.
 _ROLES = {
-    "adjusted": r"(\w*adj(usted)?clos(e|ing)|closeadj(usted)?|\w*adjusted|adj)",
-    "returns": r"(dly|daily|total|simple|log)?ret(urns?)?(pct|percent)?",
-    "divisor": r"cfacpr|dlycumfacpr|ajexdi",
+    "adjusted": re.compile(r"\w*adj(usted)?clos(e|ing)|closeadj(usted)?|\w*adjusted|adj"),
+    "returns": re.compile(r"(dly|daily|total|simple|log)?ret(urns?)?(pct|percent)?"),
+    "divisor": re.compile(r"cfacpr|dlycumfacpr|ajexdi"),
 }
-# So many numeric columns without a symbol beside them are assets, even if one is called LOW or C.
+CRSP_PRICES = ("prc", "dlyprc")
+# So many columns without a symbol beside them are assets, even if one is called LOW or C.
 _MANY = 30
 
 
@@ -27,66 +29,52 @@ def daily_prices(
     columns: Sample, free: Sequence[int], clock: int, source: Source
 ) -> dict[str, Fields]:
     """As `price_columns`, with the further roles. Under `returns`, "close" may hold no price."""
-    long = any(columns.rank(i, "asset") is not None for i in free if not columns.names[i].isupper())
-    long |= bool(source.asset or source.asset_column) or _role(columns, free, "returns") is not None
-    known = sum(bool(price_name(columns.names[i])) for i in free)
-    wide = source.model_copy(update={"wide": True})
-    if source.wide or (len(free) > _MANY and known < len(free) / 10 and not long):
-        return price_columns(columns, free, clock, wide, lambda: False)
-    stated = {
-        role: columns.find(column)
-        for role in ("adjusted", "returns")
-        if (column := getattr(source.columns, role)) is not None
-    }
+    names = {i: plain(columns.names[i]) for i in free}
+    roles = [(r, i) for r, name in _ROLES.items() for i in free if name.fullmatch(names[i])]
+    stated = [(r, columns.find(c)) for r, c in source.columns if c and r in _ROLES]
+    roles = stated if stated or source.columns.close else roles
+    # In capitals, V and TIC may be tickers.
+    words = {names[i] for i in free if len(columns.names[i]) > 4 or columns.names[i].islower()}
+    long = bool(roles or source.asset or source.asset_column)
+    long |= bool(words & {*NAMES["asset"], *NAMES["volume"]})
 
-    def extras(among: Sequence[int]) -> Fields:
-        found = ((role, _role(columns, among, role)) for role in _ROLES)
-        if stated or source.columns.close:
-            return stated
-        return dict([(role, i) for role, i in found if i is not None][:1])
+    def found(among: Sequence[int], wide: bool = False) -> dict[str, Fields]:
+        keys = source.model_copy(update={"wide": wide})
+        return price_columns(columns, among, clock, keys, are_ticks=lambda: False)
 
-    others = [i for i in free if i not in extras(free).values()]
+    priced = sum(bool(price_name(columns.names[i])) for i in free)
+    if source.wide or (len(free) > max(_MANY, 10 * priced) and not long):
+        return found(free, wide=True)
     try:
-        groups = price_columns(
-            columns, free if any(columns.owners) else others, clock, source, lambda: False
-        )
+        groups = found([i for i in free if i not in {column for _, column in roles}])
     except NoCloseError as error:
-        if lone := [i for role, i in extras(free).items() if role != "divisor"]:
-            groups = {"": {"close": lone[0]}}
-        elif error.looks_wide and not long and _role(columns, free, "volume") is None:
-            return price_columns(columns, free, clock, wide, lambda: False)
-        else:
-            raise
-
-    def own(owner: str) -> list[int]:
-        return [
-            i
-            for i in free
-            if owner in (columns.owners[i], *re.split("[._ ]adj", columns.names[i], flags=re.I))
-        ]
-
-    return {o: fields | extras(own(o) if len(groups) > 1 else free) for o, fields in groups.items()}
+        if roles and roles[0][0] != "divisor":
+            return {"": {"close": roles[0][1], roles[0][0]: roles[0][1]}}
+        if error.looks_wide and not long:
+            return found(free, wide=True)
+        raise
+    # CRSP's returns include dividends. Those beside other prices were only derived from them.
+    if not (stated or source.returns or set(names.values()) & {*CRSP_PRICES}):
+        roles = [(role, i) for role, i in roles if role != "returns"]
+    for owner, fields in groups.items():
+        own = (r for r in roles if len(groups) == 1 or owner == _owner(columns, r[1]))
+        fields.update(islice(own, 1))
+    return groups
 
 
-def _role(columns: Sample, among: Sequence[int], role: str) -> int | None:
-    def has(i: int) -> bool:
-        name = plain(columns.names[i])
-        return bool(
-            re.fullmatch(_ROLES[role], name)
-            if role in _ROLES
-            else columns.rank(i, role) is not None
-        )
-
-    return next(filter(has, among), None)
+def _owner(columns: Sample, i: int) -> str:
+    return columns.owners[i] or re.split("(?i)[._ ]adj", columns.names[i])[0]
 
 
 def kind_of_returns(columns: Sample, prices: dict[str, Fields], decimal: str) -> str | None:
     """How the table writes its returns, or None if it holds prices."""
     first = next(iter(prices.values()))
+    if "returns" not in first and len(first) > 1:
+        return None
     among = [fields.get("returns", fields["close"]) for fields in prices.values()][:200]
     values = to_floats(pa.array([cell for i in among for cell in columns.cells[i]]), decimal)
     values = values[(values > -50) & (values != 0)]  # less is a code for a missing one
-    if "returns" not in first and (len(first) > 1 or np.sum(values < 0) <= len(values) / 5):
+    if "returns" not in first and np.sum(values < 0) <= len(values) / 5:
         return None
     name = columns.names[among[0]].lower() if "returns" in first else ""
     # No market moves by a tenth on most days.

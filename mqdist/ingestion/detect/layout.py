@@ -47,6 +47,7 @@ class Guesses(NamedTuple):
     clock: tuple[int, int]  # `clock_digits` and `clock_unit`
     prices: tuple[tuple[str, int], ...]  # empty where they are named
     ticks: bool
+    returns: str | None
 
 
 class Settled(Source):
@@ -125,11 +126,14 @@ def layout_of(table: Table, source: Source, date: str | None = None) -> TableLay
         decimals = 9 if counted else 0
     volume = None if len(prices) > 1 else _volume_column(columns, free, priced[-1], source)
     where = {columns.find(column): values for column, values in source.where.items()}
-    few = len(columns.cells[0]) < SAMPLE_ROWS and source.bar_seconds is None
-    ticks = bool(agreed and agreed.ticks and few)
-    returns = (
-        (source.returns or kind_of_returns(columns, prices, decimal)) if source.daily else None
-    )
+    few = agreed if len(columns.cells[0]) < SAMPLE_ROWS else None
+    ticks, returns = bool(few and few.ticks and source.bar_seconds is None), None
+    if source.daily:
+        returns = (
+            source.returns
+            or (few.returns if few else None)
+            or kind_of_returns(columns, prices, decimal)
+        )
     details = spelling, zone, source.price_format, decimals, where, ticks, returns
     return TableLayout(stamp, prices, symbols, volume, *details)
 

@@ -62,7 +62,7 @@ def price_columns(
         )
         raise error
     return {
-        owner: _usable(fields, source.close_only or _are_snapshots(columns, fields, are_ticks))
+        owner: _usable(fields, source, _are_snapshots(columns, fields, are_ticks))
         for owner, fields in groups.items()
         if "close" in fields
     }
@@ -138,9 +138,10 @@ def _are_snapshots(columns: Sample, fields: Fields, are_ticks: Callable[[], bool
     return (columns.is_void(fields["open"]) or len(set(closes)) > 2) and are_ticks()
 
 
-def _usable(fields: Fields, close_only: bool) -> Fields:
-    """A high and a low are of use only together, and with an open."""
-    used = ("close",) if close_only else PRICES if len(fields) == 4 else ("open", "close")
+def _usable(fields: Fields, source: Source, snapshots: bool) -> Fields:
+    """A high and a low are of use only together, and within the day only with an open."""
+    ranged = {"high", "low", "close" if source.daily else "open"} <= fields.keys()
+    used = ("close",) if source.close_only or snapshots else PRICES if ranged else ("open", "close")
     return {field: fields[field] for field in used if field in fields}
 
 

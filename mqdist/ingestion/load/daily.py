@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mqdist.ingestion.load.history import Remains, remains
 from mqdist.ingestion.load.rows import Pieces
 from mqdist.ingestion.notes import Note, Notes
-from mqdist.ingestion.parse.splicing import spikes, spliced, splits
+from mqdist.ingestion.parse.splicing import day_keys, scaled, spikes, spliced, splits
 from mqdist.schema.rows import DAY, JUNK, REJECTED, RETURN, Rows, basis_code, log_basis, run_starts
 from mqdist.store.bars.ledger import Piece, Record
 
@@ -24,8 +24,8 @@ def series(
     joined, vouched = spliced(rows.where(usable), version[usable])
     starts = run_starts(joined.asset, joined.time)
     last = np.r_[starts[1:], len(joined)] - 1
-    bars = joined[last]
-    wild, due = spikes(bars), np.isin(bars.time // DAY, news)
+    bars = joined if len(last) == len(joined) else joined[last]
+    wild, due = spikes(bars), np.isin(bars.time // DAY, news, kind="table")
     joined.flags[np.repeat(wild, last + 1 - starts)] |= REJECTED
 
     def note(kind: str, bar: Rows, text: str) -> None:
@@ -70,16 +70,11 @@ def rescaled_remains(
         # The new rows stay as they are, even where old ones follow them.
         scale = np.ones(len(stored.assets))
         scale[joined.asset[joined.line >= len(old)]] = factor[joined.line >= len(old)]
-        at = np.searchsorted(_keys(joined), _keys(kept)).clip(max=len(joined) - 1)
+        at = np.searchsorted(day_keys(joined), day_keys(kept)).clip(max=len(joined) - 1)
         factor = np.where(kept.flags & RETURN, 1, factor[at] / scale[kept.asset])
-        opening, high, low, close = factor * kept.prices
         moved = (factor != 1) & (kept.regime != 0)
         regime = np.where(moved, basis_code(factor * np.exp(log_basis(kept.regime))), kept.regime)
-        kept = replace(kept, open=opening, high=high, low=low, close=close, regime=regime)
+        kept = replace(scaled(kept, np.log(factor)), regime=regime)
     blocks = kept.time // (DAY * stored.block_days)
     pieces = [piece for block in np.unique(blocks) for piece in stored.write(kept[blocks == block])]
     return Remains(pieces, left.lacking)
-
-
-def _keys(rows: Rows) -> NDArray[np.int64]:
-    return (rows.asset.astype(np.int64) << 32) + rows.time // DAY

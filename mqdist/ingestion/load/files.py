@@ -87,7 +87,12 @@ def split(file: SourceFile, source: Source, bookmark: Bookmark | None, ends: boo
 
 def read_part(store: Location, session: Session, part: Part) -> Read:
     read, name = Read(), part.file.name
-    digest = "" if part.span and part.span[0] else content_digest(part.file, part.source)
+    # Daily files are never resumed, which would leave a piece for each day.
+    digest = (
+        ""
+        if session.daily or (part.span and part.span[0])
+        else content_digest(part.file, part.source)
+    )
     passed_over = 0
     with table_readers(part.file, part.source, session, read.notes) as readers:
         for reader in readers:

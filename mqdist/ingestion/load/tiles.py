@@ -128,15 +128,17 @@ def _whole_block(
     job: TileJob, rows: Rows, files: Sequence[str], news: NDArray[np.int32]
 ) -> tuple[Rows, Notes, NDArray[np.int32]]:
     """From all of the assets' daily rows, those of this block, and all days that it has or had."""
-    rows, notes = most_active(
-        rows, np.unique(rows.time // DAY).astype("i4"), job.session, job.assets
-    )
+    rows, notes = most_active(rows, _days_of(rows), job.session, job.assets)
     version = np.unique(files, return_inverse=True)[1][rows.line >> _LINE_BITS]
     rows, findings = series(rows, version, job.assets, news)
     notes.absorb(findings)
     rows = rows.where(rows.time // (DAY * job.session.block_days) == job.block)
-    days = np.union1d(rows.time // DAY, job.old.days if job.old else [])
-    return rows, notes, days.astype(np.int32)
+    return rows, notes, np.union1d(_days_of(rows), job.old.days) if job.old else _days_of(rows)
+
+
+def _days_of(rows: Rows) -> NDArray[np.int32]:
+    first = (days := rows.time // DAY).min(initial=0)
+    return (np.flatnonzero(np.bincount(days - first)) + first).astype(np.int32)
 
 
 def overwrite(
@@ -162,7 +164,7 @@ def overwrite(
         o, h, l, c = (field[position].ravel() for field in prices)  # noqa: E741
         rows = Rows(asset, times.ravel(), o, h, l, c, regime, line, flags)
         rows = rows.where(~(np.isnan(c) & np.isnan(o)))
-        if (bad := impossible(rows, session.widest)).any():
+        if (bad := impossible(rows, session.max_jump, session.daily)).any():
             cleaner.count("rejected", cleaner.place(rows[bad])[0])
             texts = (f"{bar} has impossible prices; left out." for bar in _named(rows[bad], job))
             notes.add("rejected bars", map(Note, texts), int(bad.sum()))

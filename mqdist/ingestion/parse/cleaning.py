@@ -31,8 +31,16 @@ SPLITS = np.array([1.5, 2, 3, 4, 5])
 _ROUNDING = 2e-5
 
 
-def impossible(rows: Rows, max_jump: float) -> NDArray[np.bool_]:
-    """Rows whose prices cannot be a bar. High and low may be absent, and with them the open."""
+def impossible(rows: Rows, max_jump: float, daily: bool = False) -> NDArray[np.bool_]:
+    """Rows whose prices cannot be a bar. High and low may be absent, and with them the open.
+
+    A `daily` bar may lack its open alone, and has next to no limit to its range.
+    """
+    if daily:
+        rows, max_jump = (
+            replace(rows, open=np.where(np.isnan(rows.open), rows.close, rows.open)),
+            1e6,
+        )
     top, bottom = np.fmax(rows.open, rows.close), np.fmin(rows.open, rows.close)
     valid = (rows.high * (1 + _ROUNDING) >= top) & (rows.low * (1 - _ROUNDING) <= bottom)
     valid &= (rows.low <= rows.high) & (rows.high < max_jump * rows.low) & (rows.open > 0)

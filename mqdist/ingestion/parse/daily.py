@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from mqdist.ingestion.detect.daily_columns import CRSP_PRICES
 from mqdist.ingestion.detect.layout import FoundTable
 from mqdist.ingestion.detect.names import plain
 from mqdist.ingestion.parse import zones
@@ -22,7 +23,7 @@ def adjusted(rows: Rows, extra: Values, found: FoundTable) -> Rows:
     traded, flags = rows.close, rows.flags
     if kind and fields.get("returns", fields["close"]) == fields["close"]:
         traded, extra = np.full(len(rows), np.nan), rows.close
-    elif plain(found.table.header.names[fields["close"]]) in ("prc", "dlyprc"):
+    elif plain(found.table.header.names[fields["close"]]) in CRSP_PRICES:
         traded = np.abs(traded)  # CRSP negates the midpoint that stands in for a close
     close = traded / extra if "divisor" in fields else extra
     if kind:
@@ -34,10 +35,8 @@ def adjusted(rows: Rows, extra: Values, found: FoundTable) -> Rows:
     if "adjusted" not in fields:
         close = np.where(known, close, traded)
     factor = close / traded
-    regime = np.where(known & (factor > 0) & np.isfinite(factor), basis_code(factor), np.int32(0))
-    opening, high, low = (
-        np.where(known | ("adjusted" not in fields), p * factor, np.nan) for p in rows.prices[:3]
-    )
+    regime = basis_code(factor) * (known & (factor > 0) & np.isfinite(factor))
+    opening, high, low = (prices * factor for prices in rows.prices[:3])
     return replace(rows, open=opening, high=high, low=low, close=close, regime=regime, flags=flags)
 
 
@@ -78,7 +77,7 @@ def daily_doubts(found: FoundTable, source: Source, rows: Rows) -> Iterator[str]
             f'its numbers are taken for {kind} returns. If that is right, add returns = "{kind}" '
             'to [[source]]; the choices are "simple", "log" and "percent".'
         )
-    if len(days := np.unique(rows.time // DAY)) < 20:
+    if len(days := np.unique(rows.time[rows.asset == rows.asset[0]][:500] // DAY)) < 20:
         return
     if np.median(np.diff(days)) > 4:
         yield "its rows are a week or more apart, but each is read as one day. Use daily bars."

@@ -79,7 +79,7 @@ class Screen:
 
     def flagged(self, rows: Rows, names: Sequence[str]) -> Rows:
         """Rows sorted by instrument, without spreads and with impossible prices flagged."""
-        bad = impossible(rows, self.session.widest) & (rows.flags & JUNK == 0)
+        bad = impossible(rows, self.session.max_jump, self.session.daily) & (rows.flags & JUNK == 0)
         if self.session.daily and len(odd := np.flatnonzero(bad & (rows.close > 0))):
             # A day's return needs only its close.
             texts = [

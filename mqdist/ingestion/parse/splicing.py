@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mqdist.ingestion.parse.cleaning import SPLITS
-from mqdist.schema.rows import BETWEEN, DAY, RETURN, Rows, log_basis, run_starts
+from mqdist.schema.rows import BETWEEN, DAY, RETURN, Rows, log_basis, run_starts, stable_order
 
 Values = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -27,9 +27,11 @@ def spliced(rows: Rows, version: Indices) -> tuple[Rows, NDArray[np.bool_]]:
     row, as it does between two of its own adjusted closes.
     """
     rows, download = _sorted(rows, version)
+    stated = rows.flags & RETURN > 0
+    if not stated.any() and download.max() < len(run_starts(rows.asset)):  # one for each asset
+        return rows, rows.regime != 0
     last = np.r_[run_starts(rows.asset, rows.time)[1:], len(rows)] - 1
     bar = np.searchsorted(last, np.arange(len(rows)))
-    stated = rows.flags & RETURN > 0
     steps = np.log(rows.close[last])
     rows = scaled(rows, np.where(stated, -log_basis(rows.regime), 0))
     moves = np.diff(np.log(rows.close[last]), prepend=0)
@@ -50,6 +52,10 @@ def spliced(rows: Rows, version: Indices) -> tuple[Rows, NDArray[np.bool_]]:
     return replace(result, flags=result.flags & ~np.uint8(RETURN | BETWEEN)), vouched[bar]
 
 
+def day_keys(rows: Rows) -> NDArray[np.int64]:
+    return (rows.asset.astype(np.int64) << 32) + rows.time // DAY
+
+
 def scaled(rows: Rows, logs: Values) -> Rows:
     opening, high, low, close = np.exp(logs) * rows.prices
     return replace(rows, open=opening, high=high, low=low, close=close)
@@ -57,20 +63,19 @@ def scaled(rows: Rows, logs: Values) -> Rows:
 
 def _sorted(rows: Rows, version: Indices) -> tuple[Rows, Indices]:
     """The rows by asset and day, and a number for each asset's download, which rises with rank."""
-    by_asset = np.argsort(rows.asset, kind="stable")
+    by_asset = stable_order(rows.asset)
     rows, version = rows[by_asset], version[by_asset]
-    order = np.argsort((rows.asset.astype(np.int64) << 32) + rows.time // DAY, kind="stable")
+    order = stable_order(day_keys(rows))
     # A file to which downloads are appended begins the next where it repeats a day once more.
-    starts, repeat = (
-        run_starts(rows.asset[order], rows.time[order], version[order]),
-        np.empty_like(order),
-    )
-    repeat[order] = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
+    starts, repeat = run_starts(day_keys(rows)[order], version[order]), np.empty_like(version)
+    repeat[order] = np.arange(len(rows)) - np.repeat(starts, np.diff(starts, append=len(rows)))
     begins = (np.diff(rows.asset) != 0) | (np.diff(version) != 0) | (np.diff(repeat) > 0)
     rows, download = rows[order], np.cumsum(np.r_[0, begins])[order]
+    if not (base := rows.flags & BETWEEN > 0).any():
+        return rows, download
     # A day for returns to start from is needed only before all others.
-    keep = (rows.flags & BETWEEN == 0) | (np.diff(rows.asset, prepend=-1) != 0)
-    keep[:-1] &= (rows.flags[:-1] & BETWEEN == 0) | (np.diff(rows.time) != 0)
+    first = np.diff(rows.asset, prepend=-1) != 0
+    keep = ~base | (first & (np.diff(rows.time, append=0) != 0))
     return rows.where(keep), np.unique(download[keep], return_inverse=True)[1]
 
 
@@ -90,17 +95,13 @@ def _false_moves(rows: Rows, download: Indices, last: Indices, moves: Values) ->
         """Of the new download's price to the old one's, or NaN unless both have this bar."""
         wanted = bar * len(download) * 2 + np.array([new, old])
         at = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-        return np.where(
-            (keys[at] == wanted).all(axis=0), -np.diff(np.log(prices[at]), axis=0)[0], np.nan
-        )
+        late, early = np.where(keys[at] == wanted, prices[at], np.nan)
+        return np.log(late / early)
 
     # The days that both hold lie on the side of the one that overrules the other.
     shared, further = np.where(new > old, [after, after + 1], [after - 1, after - 2])
-    close, opening, beside = (
-        ratio(rows.close, shared),
-        ratio(rows.open, shared),
-        ratio(rows.close, further),
-    )
+    close, beside = ratio(rows.close, shared), ratio(rows.close, further)
+    opening = ratio(rows.open, shared)
     # A rescaling changes every price. A correction, or a bar that was unfinished, only some.
     factor = np.where(abs(opening - close) > _ROUNDING, opening, close)
     begins = rows.time[np.unique(download, return_index=True)[1]]
@@ -143,15 +144,15 @@ def splits(bars: Rows, doubted: NDArray[np.bool_]) -> Iterator[tuple[int, float]
 
     A split is a round ratio on an ordinary day. A crash is rarely round, and has a wide range.
     """
-    moves = np.where(
-        np.diff(bars.asset, prepend=-1) == 0, np.diff(np.log(bars.close), prepend=0), 0
-    )
-    for i in np.flatnonzero(doubted & (abs(moves) > 0.3)).tolist():
+    moves = np.diff(np.log(bars.close), prepend=0) * (np.diff(bars.asset, prepend=-1) == 0)
+    for i in np.flatnonzero(doubted & ((moves < -0.3) | (moves > 0.55))).tolist():
         near = np.arange(max(0, i - 30), min(len(bars), i + 31))
         near = near[(bars.asset[near] == bars.asset[i]) & (near != i)]
         usual, ranges = np.median(abs(moves[near])), np.log(bars.high[near] / bars.low[near])
         shares = _SPLITS[np.argmin(abs(np.log(_SPLITS) - abs(moves[i])))]
         rest = abs(abs(moves[i]) - np.log(shares))
-        wild = np.log(bars.high[i] / bars.low[i]) > 4 * np.median(ranges)
-        if rest < np.clip(5 * usual, 0.02, 0.12) and abs(moves[i]) > 8 * usual and not wild:
+        # Falls by a third are common, so 3 for 2 must fit twice as well.
+        leeway = 1 if shares > 1.5 else 0.5
+        wild = np.log(bars.high[i] / bars.low[i]) > 5 * leeway * np.median(ranges)
+        if rest < leeway * np.clip(6 * usual, 0.04, 0.15) and not wild:
             yield i, shares if moves[i] < 0 else 1 / shares

@@ -45,8 +45,7 @@ class TableReader:
     @property
     def can_resume(self) -> bool:
         """Whether lines that are added later can be read without those that were."""
-        sure = self.source.day_starts is not None or self._clock.day_starts is None
-        return sure and not self.source.daily  # which would leave a piece for each day
+        return self.source.day_starts is not None or self._clock.day_starts is None
 
     def read(self, span: tuple[int, int] | None = None) -> Iterator[tuple[list[str], Rows]]:
         """Batches of rows, sorted by asset, each with the names of its assets."""

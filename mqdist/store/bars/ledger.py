@@ -22,7 +22,8 @@ FILLER_RANK = -1
 
 
 def bits(mask: int) -> list[int]:
-    return [bit for bit, digit in enumerate(reversed(f"{mask:b}")) if digit == "1"]
+    packed = np.frombuffer(mask.to_bytes(mask.bit_length() // 8 + 1, "little"), np.uint8)
+    return np.flatnonzero(np.unpackbits(packed, bitorder="little")).tolist()
 
 
 def mask_of(positions: Iterable[int]) -> int:
