@@ -33,6 +33,7 @@ nav:
   - Guide:
       - catalog.md
       - data.md
+      - daily.md
       - bar-store.md
       - kernels.md
       - reading-the-kernels.md

@@ -45,7 +45,8 @@ class Piece(NamedTuple):
 
     @property
     def dates(self) -> list[int]:
-        return [self.block * self.block_days + day for day in bits(self.days)]
+        first = self.block * self.block_days
+        return [first + day for day in bits(self.days)]
 
     def overlaps(self, other: "Piece") -> bool:
         same_block = self.block == other.block
