@@ -221,10 +221,10 @@ class TestRuns:
         desk("run", code=3)
         desk.follow(desk.said)
         desk("run")
-        for run in (self.first, self.latest):
+        for _ in range(2):
             message = desk.refusal(mqdist.open_history)
-            assert str(run) in message and "Delete that run's folder" in message
-            shutil.rmtree(run)
+            assert "Delete that run's folder" in message
+            shutil.rmtree(next(run for run in (self.first, self.latest) if str(run) in message))
         assert mqdist.open_history(desk.store).load().sizes["as_of"] == 1
 
     def test_a_run_whose_record_is_damaged_is_left_alone(self, desk):

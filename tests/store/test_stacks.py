@@ -46,6 +46,7 @@ WRITERS = {
     "newest first": lambda bars: text_of(bars[::-1]),
     "no header": lambda bars: text_of(bars, header=False),
     "two symbols": two_symbols,
+    "sent twice": lambda bars: text_of(pd.concat([bars, bars])),
 }
 ACCIDENTS = {
     "a junk line": lambda bars: text_of(bars[:9]) + "oops\n" + text_of(bars[9:], header=False),
@@ -54,6 +55,7 @@ ACCIDENTS = {
     "no line end": lambda bars: text_of(bars).rstrip(),
     "other columns": lambda bars: text_of(bars[["timestamp", *PRICES[::-1]]]),
     "unsorted": lambda bars: text_of(bars.sample(frac=1, random_state=0)),
+    "two assets": lambda bars: text_of(pd.concat([bars, bars.eval("close = low")]).sort_index()),
     "five minutes": lambda bars: text_of(bars[::5]),
     "only a header": lambda bars: text_of(bars[:0]),
     "a conflict": lambda bars: text_of(pd.concat([ES[5:6].eval("high = high + 1"), bars])),

@@ -24,7 +24,7 @@ from mqdist.ingestion.load.files import Part, Read, read_part, write_rows
 from mqdist.ingestion.notes import Notes
 from mqdist.ingestion.read import table_readers
 from mqdist.schema.errors import InputError
-from mqdist.schema.rows import JUNK, SECOND, UNSORTED, Rows
+from mqdist.schema.rows import JUNK, SECOND, UNSORTED, Rows, stable_order
 from mqdist.schema.session import Session
 from mqdist.store.bars.pieces import SHARE_BITS
 from mqdist.store.location import Location
@@ -104,10 +104,16 @@ def _read_stack(store: Location, session: Session, parts: list[Part]) -> dict[in
 def _regular(
     rows: Rows, file: NDArray[np.intp], lines: NDArray[np.intp], seconds: int
 ) -> NDArray[np.bool_]:
-    """The files in which each line is a sound bar, and whose own spacing is the stack's."""
+    """The files whose every line is a sound bar, in the stack's order and with its spacing."""
+
+    def count(marked: NDArray[np.bool_]) -> NDArray[np.intp]:
+        return np.bincount(file[len(file) - len(marked) :][marked], minlength=len(lines))
+
     within = (np.diff(file) == 0) & (np.diff(rows.instrument) == 0)
     rows.flags[1:][~within] &= ~np.uint8(UNSORTED)  # a step between files is no disorder
-    steps, rest = np.divmod(np.abs(np.diff(rows.time)), seconds * SECOND)
-    counted = file[rows.flags == 0], file[1:][within & (steps == 1)], file[1:][within & (rest > 0)]
-    sound, adjacent, uneven = (np.bincount(files, minlength=len(lines)) for files in counted)
-    return np.asarray((sound == lines) & (adjacent > lines / 10) & (uneven == 0))
+    order = stable_order((np.r_[0, np.cumsum(~within)] << 40) + rows.time // SECOND)
+    steps, rest = np.divmod(np.diff(rows.time[order]), seconds * SECOND)
+    odd = (rest > 0) | ((steps == 0) & (np.diff(rows.close[order]) != 0))
+    sound = (count(rows.flags | UNSORTED == UNSORTED) == lines) & (count(within & odd) == 0)
+    orderly = count(rows.flags == UNSORTED) <= lines / 10
+    return np.asarray(sound & orderly & (count(within & (steps == 1)) > lines / 10))
