@@ -38,6 +38,7 @@ nav:
       - kernels.md
       - reading-the-kernels.md
       - forecasts.md
+      - pooling.md
       - plots.md
       - operations.md
       - upgrading.md

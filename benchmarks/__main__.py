@@ -16,6 +16,7 @@ SECTIONS = (
     "links",
     "leads",
     "forecasts",
+    "pooling",
     "covariances",
     "forecast_speed",
     "day_ends",

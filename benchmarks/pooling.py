@@ -78,16 +78,16 @@ def real(folder: Path, client) -> None:
         observed = Observed.of(Replay(Fitted(before), bars, "benchmark"), assets)
         squares = np.array([each.settled for each in observed])[:, later] ** 2
         found = [run.mq.forecast(bars, assets=assets)["variance"] for run in (ours, before)]
-        found.append(one_equation(bars.sel(asset=assets), ~later, "NIFTY"))
+        if name == "Stocks":
+            found.append(one_equation(bars.sel(asset=assets), ~later, "NIFTY"))
         first, *others = (np.log(h.values[:, later]) + squares / h.values[:, later] for h in found)
         gains = np.nanmean(np.array(others) - first, (2, 3))
         groups = {asset: [n] for n, asset in enumerate(assets)}
         if name == "Stocks":
             groups = {f"{len(assets) - 1} stocks": np.array(assets) != "NIFTY"}
         for label, chosen in groups.items():
-            rows.append(
-                [label, *(f"{g.mean():.4f}; wins {(g > 0).sum()}" for g in gains[:, chosen])]
-            )
+            cells = [f"{gain.mean():.4f}; wins {(gain > 0).sum()}" for gain in gains[:, chosen]]
+            rows.append([label, *cells, ""][:3])
     table(["Gain on NSE bars", "Over 0.2.0", "Over one equation for all"], rows)
 
 
