@@ -28,6 +28,7 @@ from mqdist.schema.reversal import WAYS, curve_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 OWN = ", the target's own"
 
@@ -111,7 +112,8 @@ def both_ways(kernels: xr.Dataset, *, kind: str = "hawkes", own: bool = False) -
     figure, axes = cell_panels(kernels, title + OWN * own, "Lag (bars). Bands are 95% intervals.")
     names = [curve_name(term, way, own) for way in WAYS]
     values = np.array([kernels[name].values for name in names])
-    half, lines = np.array([half_band(kernels, name) for name in names]), []
+    half = np.array([half_band(kernels, name) for name in names])
+    lines: list[Line2D] = []
     for ax, cell in filled(kernels, axes, values[0]):
         ax.axhline(0, color=GREY, linewidth=0.6)
         lines = []
