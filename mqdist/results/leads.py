@@ -4,6 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from mqdist.results.effects import CELL, adjusted, distinct, effects, term_of
+from mqdist.results.labels import fitted_daily
 from mqdist.schema.errors import InputError
 from mqdist.schema.reversal import contrast_names
 from mqdist.schema.terms import HAWKES
@@ -14,6 +15,8 @@ COLUMNS = "forward", "backward", "difference", "se", "p", "q", "forward_se", "ba
 def why_no_leads(kernels: xr.Dataset) -> str | None:
     if contrast_names(HAWKES)["difference"] in kernels:
         return None
+    if fitted_daily(kernels):
+        return "Daily bars cannot be fitted backwards in time, so this run cannot tell who leads."
     method = ', with method = "weighted"' * (kernels.attrs.get("method") == "paper")
     return (
         "This run was not fitted backwards in time, so it cannot tell who leads. Pass "

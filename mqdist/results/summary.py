@@ -133,10 +133,8 @@ def _tested(cell: xr.Dataset, name: str) -> list[str]:
 def _facts(cells: xr.Dataset, home: xr.Dataset) -> Iterator[tuple[str, str]]:
     about, lags = cells.attrs, "daily lags" if fitted_daily(cells) else "lags"
     yield "Model", f"{about['layout']} layout, {about['method']} method, {about['lags']} {lags}"
-    yield (
-        "Sample",
-        f"{int(home['days']):,} days fitted, of {about['first_day']} to {about['last_day']}",
-    )
+    fitted = f"{int(home['days']):,} {periods_of(cells)}"
+    yield "Sample", f"{fitted} fitted, of {about['first_day']} to {about['last_day']}"
     if capped := int(home.get("capped_minutes", 0)):
         loss = float(home["cap_loss"])
         yield "Capped", f"{capped:,} bars, which cut {loss / (1 + loss):.1%} off the variance"
@@ -168,6 +166,8 @@ def _by_source(terms: pd.DataFrame) -> pd.DataFrame:
 
 def _sums(terms: pd.DataFrame, home: xr.Dataset) -> Table:
     terms = _by_source(effects.judged(terms.assign(q=np.nan, within_q=np.nan), within=False))
+    if fitted_daily(home):  # a window is nearly a span long, which biases own effects within one
+        terms.loc[terms["effect"] == "own", effects.WITHIN_COLUMNS] = np.nan
     columns = {"Estimate": ("value", "se", "p")}
     if terms["within"].notna().any():
         columns[f"Within {periods_of(home).split()[0]}"] = "within", "within_se", "within_p"
@@ -217,6 +217,8 @@ def _notes(row: xr.Dataset, terms: pd.DataFrame, others: list[str]) -> Iterator[
         yield "A sum of squares is given by an estimate that averages zero without an effect."
     if others and not effects.why_pooled(row):
         yield f"Judge a source within {periods_of(row)}: a shared level raises its estimate."
+    if "memory_crowd_unit" in row and others:
+        yield "The memory equation is pooled over stocks, and also has memory_crowd."
     if row.attrs["layout"] == "factor" and others:
         yield "The target's returns are its residuals: what its factors do not explain."
     if row.attrs["layout"] == "pairs" and not others and row.sizes["source"] > 1:
@@ -242,7 +244,7 @@ def _warnings(
     if terms["se"].isna().all():
         yield "There are no standard errors, so no effect can be called significant."
     elif home["days"] < FEW_DAYS:
-        yield f"With only {int(home['days'])} days, the errors and p-values are rough."
+        yield f"With only {int(home['days'])} {periods_of(row)}, errors and p-values are rough."
     if home.get("cap_loss", 0) > MUCH_CAP_LOSS:
         yield "The cap cut off much of the variance. Look for bad prices, or raise cap."
     if flat := int(home.get("flat_minutes", 0)):

@@ -85,6 +85,7 @@ def test_daily_bars(tmp_path):
     assert "spans of 12 weeks" in text and not re.search(
         "(?i)within.day|minutes", text.replace("bar_minutes", "")
     )
+    assert "time_reversal=True" not in text  # it would be refused
     assert "(days)" in mqdist.plots.kernel_grid(kernels).get_supxlabel()
     with pytest.raises(mqdist.InputError, match="daily bars"):
         mqdist.plots.intraday_profiles(bars)

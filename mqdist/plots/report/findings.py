@@ -9,7 +9,7 @@ import xarray as xr
 from mqdist.plots.grids import SUMS
 from mqdist.results.directions import directions
 from mqdist.results.effects import FDR, by_sector, change, judged, pools, strongest, why_pooled
-from mqdist.results.labels import kinds_of, periods_of
+from mqdist.results.labels import fitted_daily, kinds_of, periods_of
 from mqdist.results.leads import contrasts, why_no_leads
 from mqdist.schema.table import Table
 from mqdist.schema.terms import HAWKES, TERMS
@@ -69,7 +69,7 @@ def sentences(
         yield "Pooled links", reason
     for kind, term in kinds_of(kernels).items():
         own, cross = rows_of(sums, kind, "own"), rows_of(sums, kind, "cross")
-        parts = [_own(own, tested, periods_of(kernels))] if len(own) else []
+        parts = [_own(own, tested, fitted_daily(kernels))] if len(own) else []
         parts += [_cross(cross, tested)] if len(cross) else []
         if parts:
             yield f"{SUMS[kind]}, from {term.cause}", " ".join(parts)
@@ -84,10 +84,10 @@ def sentences(
         yield "Endogeneity", f"{extent} {verdict}"
 
 
-def _own(rows: pd.DataFrame, tested: bool, periods: str) -> str:
+def _own(rows: pd.DataFrame, tested: bool, daily: bool) -> str:
     text = f"An asset's effect on itself is typically {number(rows['value'].median())}"
-    if rows["within"].notna().any():
-        text += f" ({number(rows['within'].median())} within {periods})"
+    if rows["within"].notna().any() and not daily:  # there a window is nearly a span long
+        text += f" ({number(rows['within'].median())} within days)"
     share = f", and is significant for {len(passed(rows)):,} of {counted(len(rows), 'asset')}"
     return f"{text}{share * bool(tested)}."
 
@@ -164,7 +164,7 @@ def universe(
     for title, ends in counts.items() if (sums["effect"] == "cross").any() else ():
         columns[title] = map("{:,}".format, ends.value_counts().reindex(assets, fill_value=0))
     days = np.where(solved, kernels["days"].values, 0).max(1)
-    columns["Days"] = map("{:,}".format, days[solved.any(1)])
+    columns[periods_of(kernels).capitalize()] = map("{:,}".format, days[solved.any(1)])
     rows = zip(*columns.values(), strict=True)
     return Table("Every asset: its effects on itself, and its links", columns, rows, labels)
 
