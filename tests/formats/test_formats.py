@@ -50,7 +50,7 @@ def night(catalog):
     return json.loads(summary.read_text())
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", range(1, STORE_FORMAT + 1))
 def test_a_released_store_opens_and_grows(tmp_path, version):
     catalog = unpacked(version, tmp_path)
     store, expected = tmp_path / "store", np.load(tmp_path / "kernels.npz")
@@ -66,7 +66,7 @@ def test_a_released_store_opens_and_grows(tmp_path, version):
     write_bars(tmp_path, "night.csv", slice(DAYS, DAYS + 1))
     assert night(catalog)["previous_run"] == kernels.attrs["run"]
     assert json.loads((store / "mqdist.json").read_text()) == {"format_version": STORE_FORMAT}
-    assert mqdist.open_history(store)["days"].values[:, 1, 0].tolist() == [DAYS - 10, DAYS - 9]
+    assert mqdist.open_history(store)["days"].values[-2:, 1, 0].tolist() == [DAYS - 10, DAYS - 9]
 
 
 @pytest.mark.parametrize("as_released", [False, True])
@@ -104,27 +104,48 @@ def test_corrections_win_in_a_first_format_store_that_was_moved(tmp_path):
     assert mqdist.ingest(catalog).bars_replaced == len(rows)
 
 
-def test_a_removal_in_a_kept_store_is_restored(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("version", "days"), [(2, 1), (3, 3)])
+def test_a_removal_in_a_kept_store_is_restored(tmp_path, monkeypatch, version, days):
     monkeypatch.setattr("mqdist.ingestion.load.removals.RESTORABLE_DAYS", 10**5)
-    catalog = unpacked(2, tmp_path)
+    catalog = unpacked(version, tmp_path)
     assert main(["restore", str(catalog), "1"]) == 0
-    assert mqdist.open_bars(catalog)["close"].sel(asset="C").count() == MINUTES
+    assert mqdist.open_bars(catalog)["close"].sel(asset="C").count() == days * MINUTES
+
+
+def test_a_kept_store_has_a_thinned_run_and_a_spare_manifest(tmp_path):
+    catalog = unpacked(3, tmp_path)
+    assert mqdist.open_history(catalog).load()["full"].values.tolist() == [False, True]
+    bars = mqdist.open_bars(catalog).load()
+    (tmp_path / "store/bars/manifest.json").unlink()
+    assert not mqdist.ingest(catalog, full=True).changed
+    xr.testing.assert_equal(mqdist.open_bars(catalog), bars)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_pieces_of_an_older_store_pass_for_sound(tmp_path, caplog, version):
+    mqdist.ingest(unpacked(version, tmp_path), full=True)
+    assert "Repaired" not in caplog.text
+
+
+def write_kept_store(folder):
+    """With a removal whose files shared a piece, and a thinned run before the latest."""
+    (folder / "bars").mkdir()
+    write_bars(folder, "history.csv", slice(DAYS))
+    (catalog := folder / "catalog.toml").write_text(CATALOG + "run = { keep_full = 1 }\n")
+    mistaken = pd.read_csv(folder / "bars/history.csv")[: 3 * MINUTES].assign(symbol="C")
+    for day, rows in mistaken.groupby(mistaken["timestamp"].str[:10]):
+        rows.to_csv(folder / f"bars/mistake-{day}.csv", index=False)
+    mqdist.ingest(catalog)
+    for mistake in folder.glob("bars/mistake-*"):
+        mistake.unlink()
+    main(["remove", str(catalog), "--asset", "C"])
+    mqdist.calibrate(catalog, until="2024-02-09")
+    run = mqdist.calibrate(catalog)
+    numbers = {name: cube.values for name, cube in run.items() if cube.dtype.kind in "fib"}
+    np.savez(folder / "kernels.npz", **numbers)
+    shutil.make_archive(str(HERE / f"format-{STORE_FORMAT}"), "xztar", folder)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        (folder / "bars").mkdir()
-        write_bars(folder, "history.csv", slice(DAYS))
-        (folder / "catalog.toml").write_text(CATALOG)
-        mistake = folder / "bars/mistake.csv"
-        pd.read_csv(folder / "bars/history.csv")[:MINUTES].assign(symbol="C").to_csv(
-            mistake, index=False
-        )
-        mqdist.ingest(folder / "catalog.toml")
-        mistake.unlink()
-        main(["remove", str(folder / "catalog.toml"), "--asset", "C"])
-        run = mqdist.calibrate(folder / "catalog.toml")
-        numbers = {name: cube.values for name, cube in run.items() if cube.dtype.kind in "fib"}
-        np.savez(folder / "kernels.npz", **numbers)
-        shutil.make_archive(str(HERE / f"format-{STORE_FORMAT}"), "xztar", folder)
+        write_kept_store(Path(scratch))

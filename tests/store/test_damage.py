@@ -161,6 +161,20 @@ def test_longer_bars_take_corrections_after_a_repair(tmp_path):
     assert (mqdist.open_bars(project.path)["close"].values.ravel() == NQ["close"][::5]).all()
 
 
+@pytest.mark.parametrize("files", ["pieces/*", "tiles/*/close/c.*"])
+def test_daily_bars_are_mended_too(tmp_path, files):
+    project, session = Project(tmp_path), Session.parse({"daily": True}, "")
+    closes = pd.DataFrame({"date": DAYS, "close": ES["close"][: len(DAYS)]})
+    for rows in (closes[:15], closes[10:20]):
+        project.save("ES", rows)
+        project.ingest(session)
+    for file in project.path.glob(f"bars/{files}"):
+        file.unlink()
+    project.save("ES", closes[18:])
+    project.ingest(session, full=True)
+    assert mqdist.open_bars(project.path)["close"].values.ravel().tolist() == [*closes["close"]]
+
+
 def test_a_store_without_sources_is_mended_and_says_what_it_lost(tmp_path, capsys):
     desk = Desk(tmp_path, capsys)
     desk.catalog.write_text(CATALOG)
