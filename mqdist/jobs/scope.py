@@ -73,9 +73,9 @@ class Scope:
         return self
 
     def new_run(self, name: str, backfill: bool) -> Run:
-        model, (catalog, settings, family) = self.layout.model, self.owner
+        model, (catalog, settings, family, former) = self.layout.model, self.owner
         about = self.as_of, model.layout, model.method, settings, self.fingerprint
-        return Run(name, *about, backfill, catalog, family)
+        return Run(name, *about, backfill, catalog, family, former)
 
     @property
     def as_of(self) -> str:

@@ -1,7 +1,7 @@
 """From the path of a store or of a catalog to the store, and to the catalog's own runs."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from mqdist.schema.catalog import Catalog, load_catalog
@@ -31,6 +31,11 @@ def runs_at(given: str | os.PathLike[str], options: Mapping[str, Any] | None = N
 
 def owner_of(catalog: Catalog, store: Location) -> Owner:
     settings = identity(catalog.session, catalog.prepare.for_model(catalog.model), catalog.model)
-    # Release 0.1.0 had no such keys, so its runs belong to a catalog whatever they say.
-    family = [{k: v for k, v in keys.items() if k not in IN_FIRST_RELEASE} for keys in settings]
-    return Owner(relative(store, catalog.path), digest(settings)[:16], digest(family)[:16])
+
+    def without(later: Collection[str]) -> str:
+        return digest([{k: v for k, v in keys.items() if k not in later} for keys in settings])[:16]
+
+    # An earlier release lacked some keys, so its runs belong to a catalog whatever those say.
+    since_second = IN_FIRST_RELEASE.keys() - {"seasonality", "flat", "cap"}
+    digests = map(without, ((), IN_FIRST_RELEASE, since_second))
+    return Owner(relative(store, catalog.path), *digests)

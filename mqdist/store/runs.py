@@ -33,6 +33,7 @@ class Owner(NamedTuple):
     catalog: str  # its path, from the store's parent
     settings: str
     family: str  # the digest that release 0.1.0 gave its settings
+    former: str  # and the one that 0.2.0 gave them
 
 
 @dataclass(frozen=True)
@@ -47,17 +48,19 @@ class Run:
     # Format 1 recorded neither.
     catalog: str = ""
     family: str = ""
+    # Format 2 did not record these.
+    former: str = ""
     thinned: bool = field(default=False, compare=False)  # whether its lag x lag cubes are gone
 
     @property
     def owner(self) -> Owner:
-        return Owner(self.catalog, self.settings, self.family or self.settings)
+        earlier = self.family or self.settings, self.former or self.settings
+        return Owner(self.catalog, self.settings, *earlier)
 
     def continues(self, owner: Owner) -> bool:
-        """Whether it has the owner's settings, or what release 0.1.0 made of them."""
-        return self.settings == owner.settings or (
-            not self.family and self.settings == owner.family
-        )
+        """Whether it has the owner's settings, or what its own release would have made of them."""
+        then = owner.settings if self.former else owner.former if self.family else owner.family
+        return self.settings in (owner.settings, then)
 
 
 @dataclass(frozen=True)

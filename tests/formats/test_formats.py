@@ -80,6 +80,7 @@ def test_the_night_after_an_upgrade_says_that_the_method_changed(tmp_path, capsy
         expected += [
             '[prepare] flat = "keep" became "missing"',
             '[prepare] seasonality = "paper" became "smooth"',
+            '[prepare] shape = "blurred" became "sharp"',
             "[model] cap = inf became 50.0",
         ]
     write_bars(tmp_path, "night.csv", slice(DAYS, DAYS + 1))
