@@ -57,6 +57,7 @@ class Workspace(NamedTuple):
     daily: Array  # (day, packed): each G_d
     # (kind, row, day): the s_d, which the caller may read. A second kind has daily baselines.
     scores: Array
+    first_kind: int  # the scores of earlier kinds are not wanted, and stay zero
 
 
 @compiled
@@ -69,7 +70,7 @@ def accumulate(
     scoring `step`: its coefficients, and then its dof. Scratch arrays all come from `np.zeros`,
     as each other way to allocate is one more function to compile.
     """
-    design, daily, scores = work
+    design, daily, scores, _ = work
     rows, slots, gram, scalars = bank.rows, recipe.slots, sums.matrices[GRAM], sums.scalars
     unknowns, width = 1 + len(recipe.columns), design.shape[1]
     present, weight = np.zeros(width, np.float32), np.zeros(width, np.float32)
@@ -131,7 +132,7 @@ def _over_days(rows: Array, recipe: Recipe, quarters: Array, work: Workspace, su
     vectors = np.zeros((len(SHARES), scores.shape[1], scores.shape[2]), np.float32)
     residual, packed = np.zeros(scores.shape[1], np.float32), np.zeros(size, np.float32)
     system = matrices[GRAM].copy()
-    for within in range(len(scores)):
+    for within in range(work.first_kind, len(scores)):
         if within:
             contrasts(quarters, vectors)
             for v in range(len(SHARES)):

@@ -87,7 +87,7 @@ class Contribution:
             steps = None if self.steps is None else self.steps[numbers]
             yield numbers, replace(self, equations=rows, features=features, steps=steps), spans
 
-    def each(self, block: Block) -> Iterator[tuple[Array, Array]]:
+    def each(self, block: Block, first_kind: int = 0) -> Iterator[tuple[Array, Array]]:
         """Each equation's sums, and its scores as (kind, row, day). The next overwrites them."""
         members, first = self.equations.shape[1], self.features[0]
         _, days, minutes = block.r.shape
@@ -109,7 +109,7 @@ class Contribution:
             fill(slot, asset, 0, first)
         side, size = whole_tiles(self.unknowns + 1), _matrix_size(self.unknowns)
         scores = aligned(1 + self.within, side, -(-days // LANES) * LANES)
-        work = gram.Workspace(aligned(side, width), aligned(days, size), scores)
+        work = gram.Workspace(aligned(side, width), aligned(days, size), scores, first_kind)
         flat = np.empty(sums_size(self.unknowns, members, self.within))
         caps = np.array([self.cap, max(self.cap, first.largest_cut)])
         matrices, scalars, of_members = np.split(

@@ -78,7 +78,7 @@ class BothWays(Contribution):
         for n, (sums, scores) in enumerate(self.each(block)):
             paired.sums[n] += sums
             forward.append(scores.copy())
-        for n, (sums, scores) in enumerate(self.each(_reversed(block))):
+        for n, (sums, scores) in enumerate(self.each(_reversed(block), first_kind=1)):
             backward = Moments(sums[None], unknowns, True).without_day_means()
             paired.backward.sums[n] += backward.sums[0]
             paired.cross[n] += forward[n][-1, :unknowns] @ scores[-1, :unknowns].T
