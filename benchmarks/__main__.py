@@ -20,6 +20,8 @@ SECTIONS = (
     "covariances",
     "forecast_speed",
     "day_ends",
+    "drifting_beta",
+    "daily",
     "small_job",
     "ingest",
     "small_files",

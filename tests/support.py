@@ -11,6 +11,7 @@ from mqdist import Process
 
 NSE = Path(__file__).parents[2] / "shared" / "data" / "nse"
 needs_nse = pytest.mark.skipif(not NSE.is_dir(), reason="../shared/data/nse is absent")
+SP500 = NSE.parent / "sp500_daily"
 
 
 def quadratic_table():
@@ -30,6 +31,19 @@ def mild(assets=2, lags=10, cross=0.1, **others):
     own = np.eye(assets)
     n_H = 0.4 * own + cross * (1 - own) / max(assets - 1, 1)
     return Process.exponential(np.full(assets, 0.4), n_H, 0.3, n_H / 4, 0.2, lags=lags, **others)
+
+
+def daily_process(assets, lags=50, **others):
+    """Own feedback only: a power law on the diagonal of K, trends and leverage."""
+    lag, own = np.arange(1, lags + 1), np.eye(assets)[..., None]
+    return Process(
+        np.full(assets, 0.35),
+        own * 0.65 / lag / np.sum(1 / lag),
+        k=own * 0.1 * np.exp((1 - lag) / 4),
+        leverage=own * -0.04 * np.exp((1 - lag) / 6),
+        assets=[f"A{n:03}" for n in range(assets)],
+        **others,
+    )
 
 
 def simulate(process, **options):

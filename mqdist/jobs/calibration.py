@@ -59,7 +59,8 @@ def publish(
     if full:
         cache.folder.remove()
     before = [run for run in runs.history(scope.settings_digest) if run.as_of <= scope.as_of]
-    earlier = open_run(runs, before[-1]) if before and not full else None
+    afresh = full or scope.bars.session.daily  # whose one block is summed again anyway
+    earlier = open_run(runs, before[-1]) if before and not afresh else None
 
     def prepared(settings: Preparation, whole: bool) -> StoredSeries:
         return prepare_store(

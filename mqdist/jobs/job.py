@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -136,8 +136,8 @@ def calibrate(
         if job.catalog.source and Manifest.load(job.store) is None:
             job.ingest(until=as_date(until), to_calibrate=True)
         job.check_feeds(as_date(until))
-        run, _ = job.calibrate(until=as_date(until), full=full)
-    return open_run(Runs.open(job.store), run)
+        run, new = job.calibrate(until=as_date(until), full=full)
+    return cast("Kernels", job.work.kernels) if new else open_run(Runs.open(job.store), run)
 
 
 def backfill(catalog: CatalogPath, dates: Iterable[Day], *, client: Any = None) -> Kernels:

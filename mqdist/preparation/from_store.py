@@ -46,7 +46,6 @@ def prepare_store(
     their first days on, and usable without a window of lags.
     """
     calendar, session = _calendar(bars, days, fitted), bars.session
-    frozen = None if session.daily else frozen  # their one block is summed again anyway
     stored = StoredBars(bars, layout.in_market, cache, settings.max_gap)
     market_keys = stored.average_market(calendar, client, progress)
 

@@ -76,6 +76,7 @@ class FrozenPipeline:
             r**2 if variance is None else variance,
             residuals.r**2 / unit,
             seasonal.r**2 if seasonal.variance is None else seasonal.variance,
+            unit,
             whole.r / np.sqrt(unit),
             (whole.r**2 if whole.variance is None else whole.variance) / unit,
         )

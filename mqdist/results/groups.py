@@ -16,6 +16,7 @@ from mqdist.schema.progress import Progress
 from mqdist.schema.session import GROUP_ASSETS
 
 Result = TypeVar("Result")
+DAILY_ASSETS = 128  # their histories are so short that a group of 16 would be mostly overhead
 MOST_THREADS = 8  # more would wait for each other in Python
 MOST_VALUES = 2**22  # in one group's history, of which a task holds a few dozen arrays
 
@@ -32,13 +33,15 @@ def in_groups(
 
     A cluster is sent only the series that each group needs for the `request`.
     """
-    size = min(max(MOST_VALUES // (replay.days * replay.minutes), 1), GROUP_ASSETS)
+    most = GROUP_ASSETS if replay.minutes > 1 else DAILY_ASSETS
+    size = min(max(MOST_VALUES // (replay.days * replay.minutes), 1), most)
     groups = [slice(start, min(start + size, len(assets))) for start in range(0, len(assets), size)]
 
     def report(stage: str, done: int, total: int) -> None:
         progress(stage, min(done * size, len(assets)), len(assets))
 
-    replay.share()
+    if client is not None or len(groups) > 1:
+        replay.share()
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         pool = client

@@ -273,5 +273,5 @@ class Replay:
             if self.has_factors and not self.fitted.pooled:
                 subtract_factors(r := whole.copy(), whole, *self._loadings(series))
                 variance = r**2
-            inputs = Inputs(r, variance, r**2, variance, whole, observed)
-            yield days, Replayed(inputs, np.ones(r.shape), whole, usable_days(r))
+            inputs = Inputs(r, variance, r**2, variance, unit := np.ones(r.shape), whole, observed)
+            yield days, Replayed(inputs, unit, whole, usable_days(r))

@@ -129,6 +129,8 @@ class Stream:
         self.universe = Universe(
             targets, len(assets), betas, self.series, request.edges, correction, pooled
         )
+        if request.guard and model.drifting_beta and not pooled:
+            self.universe.follow_betas(replay.minutes)
         self.residuals = Residuals(len(assets), request.levels, request.span)
         self.clocks = {
             n: Clock(len(assets), span.lengths)

@@ -49,6 +49,7 @@ class ModelOptions(TypedDict, total=False):
     cap: float
     memory: bool
     pooling: bool
+    drifting_beta: bool
     time_reversal: bool
     smooth: bool
     solve: Solve

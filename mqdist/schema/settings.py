@@ -24,6 +24,7 @@ IN_FIRST_RELEASE = {
     "cap": "inf",
     "shape": "blurred",
     "pooling": False,
+    "drifting_beta": False,
 }
 
 Martingalise = Literal["own", "pair", "none"]
@@ -119,6 +120,7 @@ class Model(Section):
     cap: float = Field(default=50.0, gt=1)
     memory: bool = False
     pooling: bool = True  # it applies to `memory` in the factor layout: see `pooled`
+    drifting_beta: bool = True  # for forecasts of the factor layout that are not pooled
     time_reversal: bool = False
 
     # method = "paper"
@@ -238,7 +240,7 @@ def identity(*sections: Section) -> list[dict[str, Any]]:
 
     A key is left out at the value that it had before it existed, or else at its default.
     """
-    found, moving = [], set(IN_FIRST_RELEASE) - {"flat"}
+    found, moving = [], set(IN_FIRST_RELEASE) - {"flat", "drifting_beta"}
     for section in sections:
         keys = section.model_dump(mode="json", exclude_defaults=True)
         for key, value in section.model_dump(mode="json", include=moving).items():

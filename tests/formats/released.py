@@ -20,7 +20,7 @@ import mqdist
 # keywords of `mq.forecast`.
 AS_RELEASED = {
     "prepare": {"shape": "blurred"},
-    "model": {},
+    "model": {"drifting_beta": False},
     "memory": {"pooling": False},
     "forecast": {},
 }

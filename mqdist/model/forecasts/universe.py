@@ -3,6 +3,7 @@
     h_i = h(residual of i) + Σ_f β_if² · h(f)
 
 Each factor stands for its residual on the factors before it, so they are uncorrelated.
+`exposures` has the same sum for a β that drifts.
 A pooled equation gives h_i itself. The factors' part is then taken out of it, and the other parts
 are scaled to the rest.
 """
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mqdist.model.forecasts.ahead import members_of
+from mqdist.model.forecasts.exposures import DriftingBetas
 from mqdist.model.forecasts.forecaster import Forecaster, Target
 from mqdist.model.forecasts.ranges import RangeCorrection
 from mqdist.schema.arrays import Array
@@ -29,7 +31,8 @@ class Inputs(NamedTuple):
     variance: Array
     squares: Array  # of the returns before martingalisation, in the same unit
     seasonal: Array  # the observed variance over its seasonality alone, as the crowd takes it
-    whole_r: Array  # in that unit too, with the factors still in them
+    unit: Array  # the raw residual's variance, for each unit of the prepared one's
+    whole_r: Array  # in the prepared unit, with the factors still in them
     whole_variance: Array
 
 
@@ -68,12 +71,16 @@ class Universe:
         ]
         self.parts = (*next(iter(targets.values())).parts, "factors")
         self.count, self.correction = len(targets), correction
-        # For each factor, in the order in which they are made orthogonal: who has it, and their β².
+        # For each factor, in the order in which they are made orthogonal: who has it, and their β.
         self.assets, self.exposure = assets, {}
         for factor in dict.fromkeys(factor for beta in sorted(betas, key=len) for factor in beta):
             exposed = [n for n, beta in enumerate(betas) if factor in beta]
-            squares = np.square([betas[n][factor] for n in exposed])
-            self.exposure[place[factor]] = exposed, squares[:, None, None]
+            self.exposure[place[factor]] = exposed, np.array([betas[n][factor] for n in exposed])
+        self.drifting: dict[int, DriftingBetas] = {}
+
+    def follow_betas(self, minutes: int) -> None:
+        """From now on each β drifts with the returns, on days of so many minutes."""
+        self.drifting = {f: DriftingBetas(beta, minutes) for f, (_, beta) in self.exposure.items()}
 
     def advance(
         self, inputs: Inputs, weights: Sequence[Array], first: int = 0, crowd: Array | None = None
@@ -104,18 +111,29 @@ class Universe:
             flat = [w[: self.count].reshape(self.count, -1, days * minutes) for w in weights]
             factor = self.correction.advance(flat, *whole).reshape(parts[:, 0].shape)
             parts[:, 0] += (factor - 1) * parts.sum(1)
-        (self._take_out_factors if self.whole else self._add_factors)(parts)
+        if self.whole:
+            self._take_out_factors(parts)
+        else:
+            self._add_factors(parts, inputs.r[..., first:], inputs.unit[..., first:])
         return parts[:, :, : self.assets]
 
-    def _add_factors(self, parts: Array) -> None:
-        residuals = parts[:, :, list(self.exposure)].sum(1)
-        for n, (exposed, weights) in enumerate(self.exposure.values()):
-            parts[:, -1, exposed] += weights * residuals[:, n, None]
+    def _add_factors(self, parts: Array, r: Array, unit: Array) -> None:
+        own = parts.sum(1)
+        for factor, (exposed, fitted) in self.exposure.items():
+            variance, beta = own[:, factor, None], fitted[:, None, None]
+            parts[:, -1, exposed] += beta**2 * variance
+            if factor in self.drifting:  # like the guard's other corrections, it is in the baseline
+                raw = r[factor] * np.sqrt(unit[factor])
+                drift = self.drifting[factor].advance(r[exposed], unit[exposed], raw)
+                # δ is an estimate, so it may take only a share of the residual's forecast.
+                most = own[:, exposed] / (1 + len(self.exposure))
+                gained = ((beta + drift) ** 2 - beta**2) * variance
+                parts[:, 0, exposed] += gained - np.minimum(drift**2 * variance, most)
 
     def _take_out_factors(self, parts: Array) -> None:
         total = parts.sum(1)
-        for factor, (exposed, weights) in self.exposure.items():
+        for factor, (exposed, beta) in self.exposure.items():
             residual = np.fmax(total[:, factor] - parts[:, -1, factor], 0)
-            parts[:, -1, exposed] += weights * residual[:, None]
+            parts[:, -1, exposed] += beta[:, None, None] ** 2 * residual[:, None]
         parts[:, -1] = np.minimum(parts[:, -1], total)
         parts[:, :-1] *= (1 - parts[:, -1] / total)[:, None]
