@@ -1,5 +1,6 @@
 """How the tests share the machine, and what the examples in docstrings take for granted."""
 
+import gc
 import os
 
 import numpy as np
@@ -11,6 +12,7 @@ import mqdist
 
 
 def pytest_configure(config):
+    gc.set_threshold(50_000)  # at the default, a tenth of the time goes on scanning modules
     # For the processes that tests start: idle BLAS threads spin, and compiling source is slow.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")

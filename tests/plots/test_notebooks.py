@@ -15,6 +15,7 @@ def test_notebook_is_saved_without_outputs(path):
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
 
 
+@pytest.mark.slow
 @each_notebook
 def test_notebook_runs_and_shows_its_figures(path, tmp_path):
     nbclient = pytest.importorskip("nbclient", reason='notebooks need: pip install ".[dev]"')

@@ -66,6 +66,7 @@ def test_each_cell_of_a_pair_is_read_from_the_right_equation(pair):
     assert tables["2D quadratic GARCH, B → A"].rows[0][2:7] == ["1.2", "0.1", "0.1", "0.15", "0.1"]
 
 
+@pytest.mark.slow
 def test_the_method_of_moments_recovers_a_quadratic_model_with_mild_feedback():
     mild = replace(EXPERIMENTS["qgarch-low"], truth=Hawkes(0.1, 0.4, 0.06, 0.1, 0.05))
     assert report.verdict(by.repeat(mild, days=1000, runs=1, seed=0)) == "reproduces"
@@ -95,6 +96,7 @@ def test_the_verdict_follows_what_was_measured(pair, claimed, scales, expected):
     assert report.verdict([run]) == expected
 
 
+@pytest.mark.slow
 def test_every_experiment_is_in_the_help_and_gives_a_table_and_a_figure(tmp_path, capsys):
     pytest.importorskip("matplotlib")
     assert command(tmp_path) == 0

@@ -27,6 +27,7 @@ def test_the_parameters_are_recovered(model):
     assert np.abs(scores(result, model)).max() < 4
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_simulations():
     results = [fit(simulate(QUADRATIC, 5000, seed=seed), trend=True) for seed in range(100)]
     assert all(result.converged for result in results)
