@@ -370,6 +370,14 @@ class TestGrowth:
             file.write("Downloaded at midnight\n")
         assert "line 602" in project.ingest().warnings[0]
 
+    def test_a_touched_file_keeps_its_usual_footer(self, project):
+        project.keys = REMOVE
+        for bars in (ES, ES, ES.drop(100)):
+            path = project.save("ES", bars)
+            path.write_text(path.read_text() + "Downloaded at midnight\n")
+            project.ingest()
+        assert_bars(open_bars(project.path), ES.drop(100))
+
     def test_one_more_bar_has_the_length_of_the_others(self, project):
         session, project.keys = Session.parse(HOUR | {"bar_minutes": 5}, ""), {"label": "end"}
         for rows in (-1, None):

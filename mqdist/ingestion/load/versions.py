@@ -66,7 +66,7 @@ def enter(
         record = Record(match.signature, match.rank, (), 0, match.origin, version.bookmark)
         before = update.ledger.get(key, record)
         habit = version.ending & (version.ending if before.ending is None else before.ending)
-        record = record._replace(ending=habit)
+        record = record._replace(ending=(before.ending or 0) if version.resumed else habit)
         edited, unfinished = before.settings != match.settings, version.is_unfinished(before)
         same_rows = version.extends or (
             # Under --full, a download may turn out to have moved on with its size and time kept.
