@@ -58,10 +58,12 @@ def _places_in_the_day(clock: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _check(frame: pd.DataFrame) -> None:
-    if PRICES & {str(label).lower() for labels in frame.columns for label in np.ravel(labels)}:
-        raise InputError(
-            "fit takes returns, and these are bars. Pass mqdist.prepare(mqdist.read_bars(frame))."
-        )
+    dated = isinstance(frame.index, pd.DatetimeIndex) and frame.index.normalize().is_unique
+    session = ', session={"daily": True}' if dated else ""
+    prepared = f"mqdist.prepare(mqdist.read_bars(frame{session}))"
+    names = PRICES & {str(label).lower() for labels in frame.columns for label in np.ravel(labels)}
+    if names - {"low", "open"}:  # those two are tickers as well
+        raise InputError(f"fit takes returns, and these are bars. Pass {prepared}.")
     if not isinstance(frame.index, pd.DatetimeIndex) or frame.empty or frame.index.hasnans:
         raise InputError("fit: the DataFrame needs rows with a time index. Use set_index.")
     if frame.index.has_duplicates:
@@ -75,5 +77,5 @@ def _check(frame: pd.DataFrame) -> None:
         if column.min() > 0:
             raise InputError(
                 f"fit: the column {name!r} is always positive, like a price. Give returns, or "
-                "pass bars to mqdist.prepare."
+                f"pass {prepared if dated else 'bars to mqdist.prepare'}."
             )

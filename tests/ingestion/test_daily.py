@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from mqdist.jobs.bars import write_bars
+from mqdist.jobs.fitting import fit
 from mqdist.results.bars import open_bars
 from mqdist.schema.errors import InputError
 from tests.ingestion.support import (
@@ -107,7 +108,7 @@ def universe(names):
 
 
 @pytest.mark.parametrize(
-    "names", [["AAA", "V", "C"], ["O", "H", "L", "C", "LOW", *(f"S{i}" for i in range(60))]]
+    "names", [["LOW", "V", "C"], ["O", "H", "L", "C", "LOW", *(f"S{i}" for i in range(60))]]
 )
 def test_wide_closes_with_listings_and_holidays(names, tmp_path):
     (closes := universe(names)).to_csv(path := tmp_path / "closes.csv")
@@ -160,6 +161,22 @@ def test_a_night_of_gains_is_returns_like_the_nights_before(tmp_path):
 def test_returns_that_were_derived_from_the_closes_are_ignored():
     frame = TRUE[["close"]].assign(Return=np.log(TRUE["close"]).diff().shift(-1))
     assert_days(read_days(frame)[0], TRUE[["close"]])
+
+
+@pytest.mark.parametrize("other", ["PERMNO", "mktcap"])
+def test_a_lone_number_beside_returns_is_no_price(other):
+    frame = pd.DataFrame({other: 10107, "RET": TRUE["close"].pct_change()})
+    assert_returns(read_days(frame)[0], TRUE["close"])
+
+
+def test_adjusted_closes_alone_of_several_assets():
+    closes = universe(["AAA", "BBB", "CCC"])
+    assert read_days(pd.concat({"Adj Close": closes}, axis=1))[0].equals(read_days(closes)[0])
+
+
+def test_fit_tells_a_frame_of_closes_how_to_become_returns():
+    with pytest.raises(InputError, match=r'read_bars\(frame, session=\{"daily": True\}\)'):
+        fit(universe(["AAA", "LOW", "CCC"]))
 
 
 def test_a_range_needs_no_open():

@@ -42,14 +42,16 @@ def daily_prices(
         keys = source.model_copy(update={"wide": wide})
         return price_columns(columns, among, clock, keys, are_ticks=lambda: False)
 
-    priced = sum(bool(price_name(columns.names[i])) for i in free)
-    if source.wide or (len(free) > max(_MANY, 10 * priced) and not long):
+    adjusting = {i for _, i in roles}
+    priced = [p[0] for i in free if i not in adjusting and (p := price_name(columns.names[i]))]
+    if source.wide or (len(free) > max(_MANY, 10 * len(priced)) and not long):
         return found(free, wide=True)
+    if roles and roles[0][0] != "divisor" and not (source.columns.close or "close" in priced):
+        own = [(_owner(columns, i), i) for role, i in roles if role == roles[0][0]]
+        return {owner: {"close": i, roles[0][0]: i} for owner, i in reversed(own)}
     try:
-        groups = found([i for i in free if i not in {column for _, column in roles}])
+        groups = found([i for i in free if i not in adjusting and names[i] != "permno"])
     except NoCloseError as error:
-        if roles and roles[0][0] != "divisor":
-            return {"": {"close": roles[0][1], roles[0][0]: roles[0][1]}}
         if error.looks_wide and not long:
             return found(free, wide=True)
         raise
@@ -63,7 +65,9 @@ def daily_prices(
 
 
 def _owner(columns: Sample, i: int) -> str:
-    return columns.owners[i] or re.split("(?i)[._ ]adj", columns.names[i])[0]
+    """The asset that the header gives a column, as in AAPL.Adjusted, if any."""
+    named = re.match(r"([A-Z\d.^=-]+)[._ ](?i:adj)", columns.names[i])
+    return columns.owners[i] or (named[1] if named and not named[1].endswith(".") else "")
 
 
 def kind_of_returns(columns: Sample, prices: dict[str, Fields], decimal: str) -> str | None:

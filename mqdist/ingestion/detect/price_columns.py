@@ -57,9 +57,8 @@ def price_columns(
             '{ close = "..." } in [[source]], or set wide = true if each column is an asset.'
         )
         names = [columns.names[i] for i in numeric if columns.names[i]]
-        error.looks_wide = (
-            len(names) > 1 and sum(map(bool, map(price_name, names))) < len(names) / 2
-        )
+        priced = sum(map(len, _named(columns, numeric).values()))
+        error.looks_wide = len(names) > 1 and priced < len(names) / 2
         raise error
     return {
         owner: _usable(fields, source, _are_snapshots(columns, fields, are_ticks))

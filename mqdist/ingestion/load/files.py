@@ -88,11 +88,8 @@ def split(file: SourceFile, source: Source, bookmark: Bookmark | None, ends: boo
 def read_part(store: Location, session: Session, part: Part) -> Read:
     read, name = Read(), part.file.name
     # Daily files are never resumed, which would leave a piece for each day.
-    digest = (
-        ""
-        if session.daily or (part.span and part.span[0])
-        else content_digest(part.file, part.source)
-    )
+    marked = not (session.daily or (part.span and part.span[0]))
+    digest = content_digest(part.file, part.source) if marked else ""
     passed_over = 0
     with table_readers(part.file, part.source, session, read.notes) as readers:
         for reader in readers:

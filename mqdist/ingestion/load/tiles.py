@@ -220,7 +220,7 @@ def _gather(
     job: TileJob, assets: Sequence[int], days: NDArray[np.int32], pieces: Sequence[Input]
 ) -> tuple[Rows, list[str]]:
     wanted_days = mask_of((days % job.session.block_days).tolist())
-    with_earlier = np.unique(days[:, None] - np.arange(LOOKBACK_DAYS + 1))
+    with_earlier = (days[:, None] - np.arange(LOOKBACK_DAYS + 1)).ravel()
     reader, parts = PieceReader(job.store / PIECES), []
     files: list[str] = []
     for _, of_source in groupby(pieces, lambda given: given.rank):
