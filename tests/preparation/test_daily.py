@@ -12,8 +12,8 @@ from mqdist.schema.session import SPAN_DAYS
 from mqdist.schema.settings import Model
 from mqdist.schema.variables import DIMS
 from tests import twins
-from tests.stores import FIELDS
-from tests.support import assert_same, mild
+from tests.stores import FIELDS, catalog
+from tests.support import SP500, assert_same, daily_process, mild, relative_error, simulate
 
 LAGS = 10
 
@@ -154,3 +154,60 @@ def test_a_window_that_is_given_divides_by_a_rolling_level(simulated):
     wanted = standardised(r / np.sqrt((r**2).rolling(250).mean().shift()))
     found = mqdist.prepare(simulated[["close"]], window=250)["r"][0, :, 0]
     np.testing.assert_allclose(found, wanted, atol=1e-3)
+
+
+def test_a_night_equals_a_fresh_run_and_forecasts_look_nowhere_ahead(simulated, tmp_path, client):
+    bars, session = simulated[FIELDS].copy(deep=True), {"daily": True}
+    for prices in bars.values():
+        prices[1, :700] = prices[2, ::31] = np.nan
+    model = {"layout": "factor", "factors": ["(market)"], "memory": True}
+    path = catalog(tmp_path, bars.isel(day=slice(-5)), session, model=model)
+    path.write_text(path.read_text().replace("window = 20", ""))
+    mqdist.calibrate(path, client=client)
+    mqdist.write_bars(bars.isel(day=slice(-5, None)), tmp_path / "store")
+    nightly = mqdist.calibrate(path, client=client).load()
+    assert_same(nightly, mqdist.calibrate(path, client=client, full=True))
+
+    series = mqdist.prepare(bars, factors="(market)")
+    fitted = mqdist.fit(series, layout="factor", factors="(market)", lags=5)
+    np.testing.assert_allclose(nightly["phi_self"], fitted["phi_self"], atol=2e-3)
+
+    h = nightly.mq.forecast(bars)["variance"]
+    r = np.log(bars["close"][0] / bars["close"][0].shift(day=1))
+    assert (r**2 / h[0]).mean() == pytest.approx(1, abs=0.1)
+    crashed = bars.where(bars["day"] < bars["day"][2000], bars / 2)
+    after = nightly.mq.forecast(crashed)["variance"]
+    np.testing.assert_allclose(after[:, :2001], h[:, :2001], rtol=1e-6)
+    assert (after[:, 2001] > 2 * h[:, 2001]).all()
+
+
+@pytest.mark.slow
+def test_a_daily_process_is_recovered_within_its_bands():
+    process, rng, inside, found = (
+        daily_process(2, correlation=0.4),
+        np.random.default_rng(0),
+        [],
+        [],
+    )
+    for _ in range(60):
+        series = simulate(process, days=5000, minutes=1, dof=6, seed=rng)
+        cell = mqdist.fit(series[["r"]]).isel(target=0, source=1)
+        found.append(cell["phi_self"])
+        for name in ("phi", "leverage"):
+            error = cell[f"{name}_self"] - getattr(process, name)[0, 0]
+            inside.append(abs(error) < 1.96 * cell[f"{name}_self_se"])
+    assert 0.9 < np.mean(inside) < 0.98
+    assert relative_error(np.mean(found, 0), process.phi[0, 0]) < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not SP500.is_dir(), reason="../shared/data/sp500_daily is absent")
+def test_real_stocks_beat_gjr_garch(tmp_path):
+    from benchmarks import daily
+
+    bars = mqdist.read_bars(f"{SP500}/DA-*.csv.gz", session=daily.SESSION)
+    kernels = daily.run_on(bars, tmp_path, end=daily.SPLIT, memory=True, **daily.ON_THE_MARKET)
+    closes = daily.as_frame(bars["close"]).dropna(axis=1)
+    r, h = np.log(closes).diff(), daily.as_frame(kernels.mq.forecast(bars)["variance"])
+    gain = daily.later_loss(r, r.apply(daily.gjr_garch)) - daily.later_loss(r, h)
+    assert gain.mean() > 0.05 and (gain > 0).mean() > 0.9
