@@ -18,6 +18,7 @@ from mqdist.model.forecasts.horizons import Horizon, Span
 from mqdist.model.forecasts.quantiles import Residuals, checked_levels
 from mqdist.model.forecasts.ranges import RangeCorrection
 from mqdist.model.forecasts.universe import Inputs, Universe
+from mqdist.preparation.live import Replayed
 from mqdist.results.labels import as_names
 from mqdist.results.replay import Replay
 from mqdist.schema.arrays import Array
@@ -144,14 +145,24 @@ class Stream:
         """The days before `stop`, some at a time."""
         for days, found in self.replay.blocks(self.series, self.frozen, stop):
             self.usable_days += found.usable.sum(1)
-            weights = self.weights(found.unit, self.replay.trading[days])
-            parts = self.universe.advance(found.inputs, weights, 0, self.crowd(found.inputs, days))
-            raw = found.raw[: len(self.assets)]
+            parts, raw = self._parts(found, days), found.raw[: len(self.assets)]
             variance = parts.sum(1)
             quantiles = self.learn(raw, variance)[..., None] * np.sqrt(variance[0])
             if 0 in self.clocks:
                 parts[0, 0] += variance[0] - parts[0].sum(0)
             yield Block(days, variance, parts[0], quantiles, raw)
+
+    def _parts(self, found: Replayed, days: slice) -> Array:
+        """The days that only serve to normalise are skipped: they would change no state."""
+        idle = int(np.isfinite(found.unit).any((0, 2)).argmax())
+        inputs, days = (
+            Inputs(*(x[:, idle:] for x in found.inputs)),
+            slice(days.start + idle, days.stop),
+        )
+        weights = self.weights(found.unit[:, idle:], self.replay.trading[days])
+        parts = self.universe.advance(inputs, weights, 0, self.crowd(inputs, days))
+        before = np.full((*parts.shape[:3], idle, parts.shape[4]), np.nan)
+        return np.concatenate([before, parts], 3) if idle else parts
 
     def crowd(self, inputs: Inputs, days: slice | None = None) -> Array | None:
         """Of these `days` of the replay, or else of the inputs, which must have all its stocks."""
@@ -162,7 +173,9 @@ class Stream:
         return crowd_of(self.replay.crowd_sums(self.series, inputs))
 
     def weights(self, unit: Array, trading: Array) -> list[Array]:
-        return [span.weights(unit, trading, self.replay.session) for span in self.spans]
+        longest = max(self.spans, key=lambda span: len(span.edges))
+        weights = longest.weights(unit, trading, self.replay.session)
+        return [weights[:, : len(span.edges) - 1] for span in self.spans]
 
     def learn(self, raw: Array, variance: Array) -> Array:
         """Take in whole days of returns (asset, day, minute), and of each span's forecasts.

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from mqdist.model.compiled import compiled_in_order
 from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
@@ -61,27 +62,18 @@ class Span:
         weights = np.full((len(unit), len(edges) - 1, *trading.shape), np.nan)
         for day in np.flatnonzero(trading.any(1)):
             today = np.flatnonzero(trading[day])
-            path = unit[:, day, np.r_[today, np.resize(usual, edges[-1])]]
-            total = np.cumsum(np.pad(path, ((0, 0), (1, 0))), 1, dtype=float)
-            ends = np.arange(len(today)) + edges[:, None]
-            if self.horizon == "close":
-                ends = ends.clip(None, len(today))
-            elif self.horizon == "tomorrow":
-                ends = ends.clip(len(today), len(today) + len(usual))
-            weights[:, :, day, today] = np.diff(total[:, ends], axis=1)
+            close, after = len(today), len(today) + len(usual)
+            limits = {"close": (0, close), "tomorrow": (close, after)}.get(str(self.horizon))
+            path = np.concatenate([today, usual[np.arange(edges[-1]) % len(usual)]])
+            _sum_bins(unit, day, path, close, edges, *limits or (0, len(path)), weights)
         return weights
 
     def outcome(self, values: Array) -> Array:
         """Sums of (..., minute) over the span. NaN where it has a gap or passes the close."""
         if self.horizon == 1:
             return values
-        start = np.arange(self.minutes)
-        stop = start + self.lengths
-        both = np.array([np.nan_to_num(values), np.isfinite(values)], dtype=float)
-        total = np.concatenate([0 * both[..., :1], both.cumsum(-1)], -1)
-        sums, count = total[..., stop.clip(None, self.minutes)] - total[..., start]
-        whole = np.isfinite(values) if self.horizon == "close" else count == stop - start
-        return np.where(whole, sums, np.nan)
+        rows = np.ascontiguousarray(values, float).reshape(-1, self.minutes)
+        return _sum_ahead(rows, self.lengths, self.horizon == "close").reshape(values.shape)
 
 
 def over_spans(by_bin: Array, weights: Sequence[Array]) -> Array:
@@ -90,4 +82,55 @@ def over_spans(by_bin: Array, weights: Sequence[Array]) -> Array:
     `by_bin` is (series, minute, bin), and each span's weights are (series, bin, minute). The bins
     of a shorter span are the first of a longer one's, so one pass serves them all.
     """
-    return np.array([np.einsum("stb,sbt->st", by_bin[..., : w.shape[1]], w) for w in weights])
+    ends = np.array([w.shape[1] for w in weights])
+    return _over_spans(by_bin, np.ascontiguousarray(weights[ends.argmax()], float), ends)
+
+
+@compiled_in_order
+def _over_spans(by_bin: Array, weights: Array, ends: Array) -> Array:
+    series, bins, minutes = weights.shape
+    out, total = np.empty((len(ends), series, minutes)), np.zeros(bins + 1)
+    for n in range(series):
+        for t in range(minutes):
+            for b in range(bins):
+                total[b + 1] = total[b] + weights[n, b, t] * by_bin[n, t, b]
+            for s in range(len(ends)):
+                out[s, n, t] = total[ends[s]]
+    return out
+
+
+@compiled_in_order
+def _sum_bins(
+    unit: Array, day: int, path: Array, today: int, edges: Array, first: int, last: int, out: Array
+) -> None:
+    """One day of `Span.weights`. `path` lists the minutes to come, of which `today` are today's.
+
+    Only its steps from `first` to before `last` count.
+    """
+    total = np.zeros(len(path) + 1)
+    for n in range(len(unit)):
+        for step in range(len(path)):
+            total[step + 1] = total[step] + unit[n, day, path[step]]
+        for b in range(len(edges) - 1):
+            for t in range(today):
+                start, stop = (
+                    min(max(t + edges[b], first), last),
+                    min(max(t + edges[b + 1], first), last),
+                )
+                out[n, b, day, path[t]] = total[stop] - total[start]
+
+
+@compiled_in_order
+def _sum_ahead(rows: Array, lengths: Array, over_gaps: bool) -> Array:
+    """Of (row, minute), over `lengths` (minute,). `over_gaps` needs only the first value."""
+    minutes = rows.shape[1]
+    out, total, known = np.full(rows.shape, np.nan), np.zeros(minutes + 1), np.zeros(minutes + 1)
+    for n in range(len(rows)):
+        for t in range(minutes):
+            finite = np.isfinite(rows[n, t])
+            total[t + 1], known[t + 1] = total[t] + (rows[n, t] if finite else 0), known[t] + finite
+        for t in range(minutes):
+            needed = 1 if over_gaps else lengths[t]
+            if t + lengths[t] <= minutes and known[t + needed] - known[t] == needed:
+                out[n, t] = total[t + lengths[t]] - total[t]
+    return out
