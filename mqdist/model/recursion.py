@@ -14,13 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mqdist.model.compiled import compiled
-from mqdist.model.signals import forms_of, gain_of, next_mean, signal_at
+from mqdist.model.signals import forms_of, gain_of, next_mean, run_means, signal_at, write_signal
 from mqdist.schema.arrays import Array
 from mqdist.schema.signals import RETURN, Signal
 from mqdist.schema.terms import Feature
 
 # What a row of weights w adds: w·x, or (w·x)², or Σ w x², or one row of M, y[lag]·(w·x).
 SUM, SQUARE_OF_SUM, SUM_OF_SQUARES, ROW_OF_MATRIX = range(4)
+# A history is run in blocks of minutes, and of rows, that stay in the cache.
+LEAST_BLOCK, BLOCK_MINUTES, BLOCK_ROWS = 16, 400, 64
 
 
 class Effect(NamedTuple):
@@ -89,14 +91,16 @@ class Recursion:
         return [((output, x, squared if feature.squared else SUM, 0, 0), weights)]
 
     def run(self, series: Array, first: int = 0, daily: bool = False) -> Array:
-        """(equation, day, minute, output) from `first` on, of (equation, series, day, minute).
+        """(equation, output, minute) from `first` on, of (equation, series, day, minute).
 
-        Means go on from the last call. A window starts empty each day, unless it is `daily`.
+        The days' minutes follow one another in the result. Means go on from the last call. A window
+        starts empty each day, unless it is `daily`.
         """
         count, _, days, minutes = series.shape
-        out = np.empty((count, days, minutes - first, self.constant.shape[1]))
+        out = np.empty((count, self.constant.shape[1], days * (minutes - first)))
         state = self.weights, self.constant, self.means, self.state
-        _run(self.wiring, *state, np.ascontiguousarray(series, float), daily, out)
+        loop = _run_blocks if not first and days * minutes >= LEAST_BLOCK else _run
+        loop(self.wiring, *state, np.ascontiguousarray(series, float), daily, out)
         return out
 
 
@@ -156,7 +160,8 @@ def _run(
     daily: bool,
     out: Array,
 ) -> None:
-    first, values = series.shape[3] - out.shape[2], np.empty(series.shape[1])
+    given, values = out.shape[2] // series.shape[2], np.empty(series.shape[1])
+    first = series.shape[3] - given
     h = np.empty(constant.shape[1])
     for n in range(len(series)):
         own_weights, own_means, pasts, start = weights[n], means[n], state[n], 0
@@ -169,7 +174,98 @@ def _run(
                         h[output] = constant[n, output]
                     add_effects(wiring, own_weights, pasts, start, h)
                     for output in range(len(h)):
-                        out[n, day, t - first, output] = h[output]
+                        out[n, output, day * given + t - first] = h[output]
                 for s in range(len(values)):
                     values[s] = series[n, s, day, t]
                 start = take_in(wiring, own_means, values, pasts, start, daily)
+
+
+@compiled
+def _run_blocks(
+    wiring: Wiring,
+    weights: Array,
+    constant: Array,
+    means: Array,
+    state: Array,
+    series: Array,
+    daily: bool,
+    out: Array,
+) -> None:
+    """As `_run`, and several times as fast on a history: its rows become matrix products.
+
+    `pasts` (past, lag or scale, minute) holds what `take_in` would leave before each minute.
+    """
+    factors, minutes, total = wiring.factors, series.shape[3], out.shape[2]
+    flat = series.reshape(len(series), series.shape[1], total)
+    rates = np.vstack((wiring.rates[None], np.ones((1, len(wiring.rates)))))
+    room = np.empty(len(factors) * weights.shape[2] * BLOCK_MINUTES)
+    for n, block in np.ndindex(len(series), -(-total // BLOCK_MINUTES)):
+        start, stop = block * BLOCK_MINUTES, min((block + 1) * BLOCK_MINUTES, total)
+        x, h = np.empty(stop - start), np.empty((out.shape[1], stop - start))
+        pasts = room[: len(room) // BLOCK_MINUTES * len(x)].reshape(
+            len(factors), weights.shape[2], len(x)
+        )
+        for p in range(len(factors)):
+            write_signal(flat[n, factors[p, 0], start:stop], wiring.forms[p], x)
+            if factors[p, 1] >= 0:
+                x *= flat[n, factors[p, 1], start:stop]
+            for t in range(len(x)):
+                x[t] = x[t] - means[n, p] if abs(x[t]) < np.inf else np.nan
+            if len(wiring.rates):
+                run_means(x, rates, state[n, p], pasts[p])
+            else:
+                _write_lags(x, start, 0 if daily else minutes, state[n, p], pasts[p])
+        for output in range(len(h)):
+            h[output] = constant[n, output]
+        _add_rows(wiring.rows, weights[n], pasts, h)
+        for output in range(len(h)):
+            into, found = out[n, output, start:stop], h[output]
+            for t in range(len(into)):
+                into[t] = found[t]
+
+
+@compiled
+def _write_lags(x: Array, start: int, minutes: int, state: Array, out: Array) -> None:
+    """Write `out` (lag, minute) from a signal that begins at minute `start` of the history.
+
+    Each day of `minutes` and each gap empties the window. With 0 minutes, nothing does.
+    """
+    lags = len(out)
+    tape, latest, known = np.empty(lags + len(x)), np.empty(len(x), np.uint64), np.empty(len(x))
+    tape[:lags], end, run = state[:lags][::-1], lags, lags
+    for t in range(len(x)):
+        run = 0 if minutes and (start + t) % minutes == 0 else run
+        latest[t], known[t] = end - 1, run
+        if x[t] == x[t]:
+            tape[end], end, run = x[t], end + 1, run + 1
+        elif minutes:
+            run = 0
+    for lag in range(lags):
+        row, back = out[lag], np.uint64(lag)
+        for t in range(len(x)):
+            row[t] = tape[latest[t] - back] * (lag < known[t])
+        state[lag] = tape[end - 1 - lag] * (lag < run)
+
+
+@compiled
+def _add_rows(rows: Array, weights: Array, pasts: Array, h: Array) -> None:
+    """As `add_effects`, for h (output, minute). Neighbouring rows of one past share a product."""
+    first = 0
+    while first < len(rows):
+        x, adds, stop = rows[first, 1], rows[first, 2], first + 1
+        while stop < min(len(rows), first + BLOCK_ROWS) and (rows[stop, 1], rows[stop, 2]) == (
+            x,
+            adds,
+        ):
+            stop += 1
+        sums = weights[first:stop] @ (pasts[x] ** 2 if adds == SUM_OF_SQUARES else pasts[x])
+        for n in range(first, stop):
+            into, total = h[rows[n, 0]], sums[n - first]
+            other = pasts[rows[n, 3], rows[n, 4]] if adds == ROW_OF_MATRIX else total
+            if adds in (SQUARE_OF_SUM, ROW_OF_MATRIX):
+                for t in range(len(into)):
+                    into[t] += total[t] * other[t]
+            else:
+                for t in range(len(into)):
+                    into[t] += total[t]
+        first = stop

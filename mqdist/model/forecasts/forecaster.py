@@ -80,17 +80,17 @@ class Forecaster:
             by_bin = self.whole.run(capped)
             informed = known_lately(r[:, : self.members, :, first:], self.presence)
         weights = [w.reshape(count, w.shape[1], -1) for w in weights]
-        by_bin = by_bin.reshape(count, weights[0].shape[-1], -1, bins)
-        parts = np.array([over_spans(by_bin[:, :, p], weights) for p in range(by_bin.shape[2])])
+        parts = over_spans(by_bin, weights)
+        summed = parts.sum(0)
         if self.fallbacks:
-            simpler = [each.run(capped[:, :2]).reshape(count, -1, bins) for each in self.fallbacks]
-            three = simpler[0], simpler[-1], np.einsum("etpb->etb", by_bin)
-            spans = np.stack([over_spans(h, weights) for h in three], -1)
-            minutes = np.stack([h[..., 0] for h in three], -1)
+            own = np.ascontiguousarray(capped[:, :2])
+            simpler = [each.run(own) for each in self.fallbacks]
+            spans = [over_spans(h, weights)[0] for h in simpler]
+            minutes = simpler[0][:, 0], simpler[-1][:, 0], by_bin[:, ::bins].sum(1)
             flat = informed.reshape(count, -1), squares.reshape(count, -1)
-            total = self.guard.advance(spans, minutes, *flat)
+            total = self.guard.advance((spans[0], spans[-1], summed), minutes, *flat)
         else:
             floor = [self.floor * w.sum(1) for w in weights]
-            total = np.maximum(self.level[:, None] * parts.sum(0), floor)
-        parts[0] = total - parts[1:].sum(0)
+            total = np.maximum(self.level[:, None] * summed, floor)
+        parts[0] += total - summed
         return parts.reshape(*parts.shape[:3], days, -1).swapaxes(0, 1)

@@ -24,45 +24,49 @@ PRIOR = 20.0
 LARGEST_SURPRISE = 200.0  # in forecast variances: the most that one minute counts
 ABSENT_MINUTES = 10  # a source that has been missing for about this long is left out
 
+Three = tuple[Array, Array, Array]  # the forecasts of the plain, the own and the whole equation
+
 
 class Guard:
     def __init__(self, level: Array) -> None:
         self.level, self.evidence = np.array(level, float), np.zeros((len(level), 2, 2))
 
-    def advance(self, spans: Array, minutes: Array, informed: Array, squares: Array) -> Array:
+    def advance(self, spans: Three, minutes: Three, informed: Array, squares: Array) -> Array:
         """Blend the forecasts of `spans`, and learn from those of single `minutes`.
 
-        `minutes` is (equation, minute, 3): plain, own and whole. `spans` and the result have the
-        span as their first axis. `informed` is the share of its inputs that the whole equation
-        has, and `squares` are the squared returns that followed.
+        Each array is (equation, minute), but those of `spans` and the result have the span as a
+        first axis. `informed` is the share of its inputs that the whole equation has, and
+        `squares` are the squared returns that followed.
         """
-        given = (np.ascontiguousarray(x, float) for x in (spans, minutes, informed, squares))
-        return _advance(*given, self.level, self.evidence)
+        given = [np.ascontiguousarray(x, float) for x in (*spans, *minutes, informed, squares)]
+        return _advance(tuple(given[:3]), tuple(given[3:6]), *given[6:], self.level, self.evidence)
 
 
 @compiled_in_order
 def _advance(
-    spans: Array, minutes: Array, informed: Array, squares: Array, level: Array, evidence: Array
+    spans: Three, minutes: Three, informed: Array, squares: Array, level: Array, evidence: Array
 ) -> Array:
-    out = spans[..., 0].copy()
+    (plain, own, whole), (next_plain, next_own, next_whole) = spans, minutes
+    out = plain.copy()
     for n in range(len(squares)):
         for t in range(squares.shape[1]):
-            minute, square = minutes[n, t, 0], squares[n, t] / level[n]
+            minute, square = next_plain[n, t], squares[n, t] / level[n]
             for step in range(2):
                 gradient, information = evidence[n, step, 0], evidence[n, step, 1]
                 share = informed[n, t] if step else 1.0
                 weight = min(max((PRIOR + gradient) / (PRIOR + information), 0.0), 1.0)
-                for s in range(len(spans)):
-                    held = _held(spans[s, n, t, step + 1], spans[s, n, t, 0])
+                for s in range(len(out)):
+                    held = _held(whole[s, n, t] if step else own[s, n, t], plain[s, n, t])
                     out[s, n, t] += weight * share * (held - out[s, n, t])
-                move = share * (_held(minutes[n, t, step + 1], minutes[n, t, 0]) - minute)
+                held = _held(next_whole[n, t] if step else next_own[n, t], next_plain[n, t])
+                move = share * (held - minute)
                 minute += weight * move
                 if square == square:  # a Gauss-Newton step on log h + r²/h, with forgetting
                     slope, surprise = move / minute, min(square / minute, LARGEST_SURPRISE) - 1
                     gradient += slope * (surprise + weight * slope) - gradient / RECENT_MINUTES
                     information += slope * slope - information / RECENT_MINUTES
                     evidence[n, step, 0], evidence[n, step, 1] = gradient, information
-            for s in range(len(spans)):
+            for s in range(len(out)):
                 out[s, n, t] *= level[n]
             if square == square:
                 level[n] *= 1 + (min(square / minute, LARGEST_SURPRISE) - 1) / RECENT_MINUTES

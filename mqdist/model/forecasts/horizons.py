@@ -77,26 +77,31 @@ class Span:
 
 
 def over_spans(by_bin: Array, weights: Sequence[Array]) -> Array:
-    """(span, series, minute): Σ weight · forecast over each span's bins.
+    """(part, span, series, minute): Σ weight · forecast over each span's bins.
 
-    `by_bin` is (series, minute, bin), and each span's weights are (series, bin, minute). The bins
-    of a shorter span are the first of a longer one's, so one pass serves them all.
+    `by_bin` is (series, part and bin, minute), and each span's weights are (series, bin, minute).
+    The bins of a shorter span are the first of a longer one's, so one pass serves them all.
     """
     ends = np.array([w.shape[1] for w in weights])
-    return _over_spans(by_bin, np.ascontiguousarray(weights[ends.argmax()], float), ends)
+    longest = np.ascontiguousarray(weights[ends.argmax()], float)
+    out = np.empty((by_bin.shape[1] // ends.max(), len(ends), *longest[:, 0].shape))
+    _over_spans(np.ascontiguousarray(by_bin), longest, ends, out)
+    return out
 
 
 @compiled_in_order
-def _over_spans(by_bin: Array, weights: Array, ends: Array) -> Array:
-    series, bins, minutes = weights.shape
-    out, total = np.empty((len(ends), series, minutes)), np.zeros(bins + 1)
-    for n in range(series):
-        for t in range(minutes):
-            for b in range(bins):
-                total[b + 1] = total[b] + weights[n, b, t] * by_bin[n, t, b]
-            for s in range(len(ends)):
-                out[s, n, t] = total[ends[s]]
-    return out
+def _over_spans(by_bin: Array, weights: Array, ends: Array, out: Array) -> None:
+    bins, total = weights.shape[1], np.empty(weights.shape[2])
+    for n, part in np.ndindex(len(weights), len(out)):
+        total[:] = 0
+        for b in range(bins):
+            weight, forecast = weights[n, b], by_bin[n, part * bins + b]
+            for t in range(len(total)):
+                total[t] += weight[t] * forecast[t]
+            for span in range(len(ends)):
+                into = out[part, span, n]
+                for t in range(len(total) if ends[span] == b + 1 else 0):
+                    into[t] = total[t]
 
 
 @compiled_in_order

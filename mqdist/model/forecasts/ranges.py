@@ -42,9 +42,9 @@ class RangeCorrection:
         Each span's `weights` are (asset, bin, minute).
         """
         capped = self.capping.advance(r[:, None, None], variance[:, None, None])
-        squares, ranges = np.split(self.means.run(capped)[:, 0], 2, -1)
+        squares, ranges = np.split(self.means.run(capped), 2, 1)
         by_ranges, by_squares = (
-            over_spans(self.baseline + means[..., :-1], weights)
-            for means in (ranges * (squares[..., -1:] / ranges[..., -1:]), squares)
+            over_spans(self.baseline[:, None] + means, weights)[0]
+            for means in (ranges[:, :-1] * (squares[:, -1:] / ranges[:, -1:]), squares[:, :-1])
         )
         return by_ranges / by_squares
