@@ -39,6 +39,7 @@ nav:
       - reading-the-kernels.md
       - forecasts.md
       - pooling.md
+      - covariances.md
       - plots.md
       - operations.md
       - upgrading.md

@@ -82,7 +82,7 @@ def against(kernels: xr.Dataset, bars: xr.Dataset, asset: str, rival: rivals.Riv
     (training, later), spans = split(replay), [Span(1, replay.minutes)]
     (observed,) = Observed.of(replay, [asset])
     ours = kernels.mq.forecast(bars, assets=asset, **options)["variance"].values[0]
-    models = {"ours": {1: ours}, "rival": observed.forecasts(rival, training, spans)}
+    models = {"ours": {1: ours}, "rival": observed.forecasts([rival], training, spans)[0]}
     return score(models, np.where(later[:, None], observed.settled, np.nan), spans, 60)[1]
 
 

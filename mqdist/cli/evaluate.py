@@ -84,24 +84,26 @@ def _print_variances(scores: pd.DataFrame, as_of: str) -> None:
         ),
         labels=2,
     ).print()
-    ours = scores["model"] == FULL_MODEL
+    ours, daily = scores["model"] == FULL_MODEL, "ratio" in scores
+    longer = [name.removeprefix("excess_") for name in scores if name.startswith("excess_")]
     Table(
         "How much worse each rival is over longer horizons",
-        ["asset", "model", "5 bars", "30 bars"],
+        ["asset", "model", *(f"{n} {'days' if daily else 'bars'}" for n in longer)],
         (
-            [s.asset, s.model, _shown(s.excess_5, s.se_5), _shown(s.excess_30, s.se_30)]
-            for s in scores[~ours].itertuples()
+            [s["asset"], s["model"], *(_shown(s[f"excess_{n}"], s[f"se_{n}"]) for n in longer)]
+            for _, s in scores[~ours].iterrows()
         ),
         labels=2,
     ).print()
+    ratios = [name for name in scores if name.startswith("ratio")]
     Table(
         "Mean r²/h should be near 1, and 1% of returns beyond each quantile",
-        ["asset", "first hour", "later", "below 1%", "above 99%"],
+        ["asset", *(["r²/h"] if daily else ["first hour", "later"]), "below 1%", "above 99%"],
         (
-            [s.asset]
-            + [_shown(ratio, form=".2f") for ratio in (s.ratio_first_hour, s.ratio_later)]
-            + [_shown(share, form=".2%") for share in (s.below_1pct, s.above_99pct)]
-            for s in scores[ours].itertuples()
+            [s["asset"]]
+            + [_shown(s[name], form=".2f") for name in ratios]
+            + [_shown(s[name], form=".2%") for name in ("below_1pct", "above_99pct")]
+            for _, s in scores[ours].iterrows()
         ),
         labels=1,
     ).print()

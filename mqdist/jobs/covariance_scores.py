@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mqdist.jobs.observed import FULL_MODEL, LEAST_DAYS, Observed, split, warn_unscored
+from mqdist.jobs.observed import FULL_MODEL, Observed, split, warn_unscored
 from mqdist.model.forecasts.correlations.long_run import LongRun
 from mqdist.model.forecasts.correlations.mixture import CAP, LONG_RUN_CAP
 from mqdist.model.forecasts.garch import DCC, gaussian_loss
@@ -35,13 +35,13 @@ def covariance_scores(
     for done, name in enumerate(names, 1):
         (observed,) = Observed.of(replay, [name])
         if observed.can_be_scored(training, later):
-            garch = observed.forecasts(gjr_garch, training, [Span(1, replay.minutes)])[1]
+            garch = observed.forecasts([gjr_garch], training, [Span(1, replay.minutes)])[0][1]
             kept.append(name)
             series.append([observed.r, observed.settled, garch])
         progress("GJR-GARCH", done, len(names))
     warn_unscored(replay, [name for name in names if name not in kept])
     if len(kept) < 2:
-        raise InputError(f"Covariances need two assets with {LEAST_DAYS} usable days on each side.")
+        raise InputError("Covariances need two assets that can be scored. Include more.")
     r, settled, garch = np.moveaxis(np.array(series), 0, -1)  # each is (day, minute, asset)
     outcome = np.where(later[:, None, None] & np.isfinite(garch), settled, np.nan)
 

@@ -23,9 +23,8 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.progress import Progress, shown_progress
 from mqdist.schema.variables import DIMS
 
-HORIZONS, TAIL = (1, 5, 30), 0.01
+HORIZONS, DAILY_HORIZONS, TAIL = (1, 5, 30), (1, 5, 20), 0.01
 SCORES = ("qlike", "excess", "se", "p")
-CHECKS = ("ratio_first_hour", "ratio_later", "below_1pct", "above_99pct")
 REFITTED = {"method", "lags", "terms", "basis", "min_days", "cap"}
 REFITTED |= {"smooth", "solve", "jackknife", "distribution", "form"}
 RIVALS = {"EWMA": rivals.ewma, "GJR-GARCH": rivals.gjr_garch, "range HAR": rivals.range_har}
@@ -72,7 +71,7 @@ def evaluate(
         `p` are those of a Diebold-Mariano test on its daily sums. The same four follow with `_5`
         and `_30`, for the sum of r² over that many bars. `ratio_first_hour` and `ratio_later`
         are means of r²/h. `below_1pct` and `above_99pct` are the shares of returns beyond the
-        model's quantiles.
+        model's quantiles. Daily bars have `_20` in place of `_30`, and one `ratio`.
 
         With `covariance`, a row for each `model`. `score` is the mean of (log det H + rᵀH⁻¹r) / n
         for the next bar, with `excess`, `se` and `p` as above. `ratio_equal_weights` is the mean
@@ -96,18 +95,18 @@ def evaluate(
 def _variance_scores(
     replay: Replay, assets: Sequence[str], client: Any, progress: Progress
 ) -> pd.DataFrame:
-    spans = [Span(n, replay.minutes) for n in HORIZONS if n <= replay.minutes]
-    request = Request.of(replay)._replace(also=tuple(spans[1:]))
+    daily = replay.minutes == 1
+    horizons = DAILY_HORIZONS if daily else HORIZONS
+    also = tuple(Span(n, replay.minutes) for n in horizons[1:] if daily or n <= replay.minutes)
+    request, rows = Request.of(replay)._replace(also=also), []
     task = partial(_rows, request, *split(replay))
-    rows = [
-        row
-        for _, some in in_groups(task, replay, assets, request, client, progress)
-        for row in some
-    ]
+    for _, found in in_groups(task, replay, assets, request, client, progress):
+        rows += found
     scored = {row["asset"] for row in rows}
     warn_unscored(replay, [asset for asset in assets if asset not in scored])
-    scores = [_column(name, horizon) for horizon in HORIZONS for name in SCORES]
-    return pd.DataFrame(rows, columns=["asset", "model", "days", *scores, *CHECKS])
+    scores = [_column(name, horizon) for horizon in horizons for name in SCORES]
+    checks = [*ratio_minutes(replay.minutes, 1), "below_1pct", "above_99pct"]
+    return pd.DataFrame(rows, columns=["asset", "model", "days", *scores, *checks])
 
 
 def _rows(
@@ -116,36 +115,55 @@ def _rows(
     """The scores of a group of assets."""
     stream = Stream(replay, assets, request._replace(levels=np.array([TAIL, 1 - TAIL])))
     full, (low, high) = _run(stream)
-    ours, alone = {FULL_MODEL: full}, _alone(stream, request, training)
-    if any(alone.values()):
-        given = {name: target for name, target in alone.items() if target}
-        ours["no cross terms"] = _run(Stream(replay, assets, request, given))[0]
-    if replay.fitted.memory:
-        short = replay.with_equations(Fitted(replay.fitted.kernels, memory=False))
-        ours["no memory"] = _run(
-            Stream(short, assets, Request.of(short)._replace(also=request.also))
-        )[0]
-    rows, horizons = [], [int(span.horizon) for span in request.spans]
+    simpler, rows = _simpler(stream, request, training, later), []
+    hour = max(60 // replay.bar_minutes, 1)
     for n, (asset, observed) in enumerate(zip(assets, Observed.of(replay, assets), strict=True)):
         if not observed.can_be_scored(training, later, full[0, n]):
             continue
-        models = {name: dict(zip(horizons, h[:, n], strict=True)) for name, h in ours.items()}
-        if asset not in alone:
-            models.pop("no cross terms", None)
-        elif alone[asset] is None:
-            models["no cross terms"] = {}
-        for name, rival in RIVALS.items():
-            models[name] = observed.forecasts(rival, training, request.spans)
+        models = {FULL_MODEL: _by_horizon(request, full[:, n, later])}
+        models |= {name: found[asset] for name, found in simpler.items() if asset in found}
+        others = observed.forecasts(RIVALS.values(), training, request.spans)
+        for name, forecasts in zip(RIVALS, others, strict=True):
+            models[name] = {horizon: h[later] for horizon, h in forecasts.items()}
         r = np.where(np.isfinite(full[0, n] + observed.unit), observed.settled, np.nan)[later]
-        models = {name: {k: h[later] for k, h in each.items()} for name, each in models.items()}
-        found, known = (
-            score(models, r, request.spans, max(60 // replay.bar_minutes, 1)),
-            np.isfinite(r),
-        )
+        found, known = score(models, r, request.spans, hour), np.isfinite(r)
         found[0]["below_1pct"] = (r < low[n, later])[known].mean()
         found[0]["above_99pct"] = (r > high[n, later])[known].mean()
         rows += [{"asset": asset} | row for row in found]
     return rows
+
+
+def _simpler(
+    whole: Stream, request: Request, training: Array, later: Array
+) -> dict[str, dict[str, Forecasts]]:
+    """The later forecasts of our own simpler models, for each asset to which they apply."""
+
+    def forecasts(stream: Stream) -> dict[str, Forecasts]:
+        variances = _run(stream)[0][:, :, later].swapaxes(0, 1)
+        return {a: _by_horizon(request, h) for a, h in zip(stream.assets, variances, strict=True)}
+
+    replay, alone = whole.replay, _alone(whole, request, training)
+    given = {name: target for name, target in alone.items() if target}
+    found: dict[str, dict[str, Forecasts]] = {"no cross terms": {name: {} for name in alone}}
+    if assets := [name for name in whole.assets if name in given]:
+        found["no cross terms"] |= forecasts(Stream(replay, assets, request, given))
+    if replay.fitted.memory:
+        short = replay.without_memory
+        request = Request.of(short)._replace(also=request.also)
+        if assets := [name for name in whole.assets if name in short.fitted.targets]:
+            found["no memory"] = forecasts(Stream(short, assets, request))
+    return found
+
+
+def _by_horizon(request: Request, variances: Array) -> Forecasts:
+    return {int(span.horizon): h for span, h in zip(request.spans, variances, strict=True)}
+
+
+def ratio_minutes(minutes: int, hour: int) -> dict[str, slice]:
+    """The columns that give a mean r²/h, and the minutes of the day that each is for."""
+    if minutes == 1:
+        return {"ratio": slice(None)}
+    return {"ratio_first_hour": slice(hour), "ratio_later": slice(hour, None)}
 
 
 def score(models: Mapping[str, Forecasts], r: Array, spans: Sequence[Span], hour: int) -> list[Row]:
@@ -160,10 +178,11 @@ def score(models: Mapping[str, Forecasts], r: Array, spans: Sequence[Span], hour
         for name, daily in losses:
             found = {"qlike": daily.sum() / scored.sum()}
             if name != losses[0][0]:
-                found |= diebold_mariano(daily - losses[0][1], scored.sum())._asdict()
+                overlap = n if span.daily else 1
+                found |= diebold_mariano(daily - losses[0][1], scored.sum(), overlap)._asdict()
             rows[name] |= {_column(key, n): value for key, value in found.items()}
     for name, forecasts in models.items():
-        for check, minutes in zip(CHECKS, (np.s_[:hour], np.s_[hour:]), strict=False):
+        for check, minutes in ratio_minutes(r.shape[1], hour).items():
             if forecasts and (known := np.isfinite(r[:, minutes])).any():
                 rows[name][check] = (r**2 / forecasts[1])[:, minutes][known].mean()
     return list(rows.values())

@@ -1,7 +1,7 @@
 """The returns on which forecasts are scored, and what the rivals are given."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 FULL_MODEL, LEAST_DAYS = "mqdist", 5
+LEAST_DAILY_BARS = 100  # to which a rival is fitted
 
 
 def split(replay: Replay) -> tuple[Array, Array]:
@@ -30,11 +31,16 @@ def split(replay: Replay) -> tuple[Array, Array]:
     return training, later
 
 
+def least_fitted(minutes: int) -> int:
+    return LEAST_DAILY_BARS if minutes == 1 else LEAST_DAYS
+
+
 def warn_unscored(replay: Replay, assets: Sequence[str]) -> None:
     if assets:
         warnings.warn(
-            f"Not scored, for lack of {LEAST_DAYS} usable days on each side of "
-            f"{replay.fitted.kernels.attrs['last_day']}: {', '.join(assets)}. Include more days.",
+            f"Not scored, for lack of {least_fitted(replay.minutes)} usable days up to "
+            f"{replay.fitted.kernels.attrs['last_day']} or {LEAST_DAYS} after: "
+            f"{', '.join(assets)}. Include more days.",
             stacklevel=4,
         )
 
@@ -54,8 +60,9 @@ class Observed(NamedTuple):
             r = found["r"].astype(float)
             return list(map(cls, r, r, found.get("variance", r**2), np.ones(r.shape)))
         variance = "range" if replay.has_ranges else "squared"
+        seasonality = "none" if replay.schedule.daily else "smooth"
         settings = replay.settings.model_copy(
-            update={"seasonality": "smooth", "variance": variance}
+            update={"seasonality": seasonality, "variance": variance}
         )
         no_factors = np.empty((len(assets), 0), int)
         pipeline = Pipeline(settings, no_factors, replay.minutes, replay.bar_minutes)
@@ -72,21 +79,25 @@ class Observed(NamedTuple):
 
     def can_be_scored(self, training: Array, later: Array, forecast: Array | float = 0.0) -> bool:
         usable = np.isfinite(self.settled + self.unit + forecast).any(1)
-        return min((usable & training).sum(), (usable & later).sum()) >= LEAST_DAYS
+        fitted = (usable & training).sum() >= least_fitted(self.r.shape[1])
+        return fitted and (usable & later).sum() >= LEAST_DAYS
 
     def forecasts(
-        self, rival: rivals.Rival, training: Array, spans: Sequence[Span]
-    ) -> dict[int, Array]:
-        """A rival's forecasts in raw units."""
+        self, models: Collection[rivals.Rival], training: Array, spans: Sequence[Span]
+    ) -> list[dict[int, Array]]:
+        """Each rival's forecasts by horizon, in raw units."""
         x = self.r / np.sqrt(self.unit)
         known = np.isfinite(x + self.variance)
         fitted = (np.isfinite(self.settled) & training[:, None])[known]
         level, observed = (np.mean(v[known][fitted]) for v in (x**2, self.variance))
         units = {int(span.horizon): level * span.outcome(self.unit) for span in spans}
-        squares = {int(span.horizon): span.outcome(self.settled**2) for span in spans}
+        before = np.where(training[:, None], self.settled**2, np.nan)
+        squares = {int(span.horizon): span.outcome(before) for span in spans}
         outcomes = {n: (squares[n] / unit)[known] for n, unit in units.items()}
         series = x[known] / np.sqrt(level), self.variance[known] / observed
-        for n, path in rival(rivals.History(*series, fitted, outcomes, known)).items():
-            units[n][known] *= path
-            units[n][~known] = np.nan
-        return units
+        history = rivals.History(*series, fitted, outcomes, known, spans[0].daily)
+        found = [{n: np.full(known.shape, np.nan) for n in units} for _ in models]
+        for rival, forecasts in zip(models, found, strict=True):
+            for n, path in rival(history).items():
+                forecasts[n][known] = units[n][known] * path
+        return found

@@ -53,6 +53,10 @@ class Feed:
     def arrivals(self, bar: Bar, minute: int | None) -> list[Arrival]:
         """In order of time. `minute` overrides the minute that the rows give."""
         columns = _columns(bar)
+        if self.session.daily and "close" in columns:  # which is all that a daily bar needs
+            columns = (
+                dict.fromkeys(self.fields, np.full(np.shape(columns["close"]), np.nan)) | columns
+            )
         if absent := [field for field in self.fields if field not in columns]:
             raise InputError(f"The bar has no {absent[0]}. Give it {', '.join(self.fields)}.")
         prices = {field: np.asarray(columns.pop(field), np.float64) for field in self.fields}
@@ -127,6 +131,8 @@ class Feed:
                 if day is not None:
                     break
             date = day if date is None else date
+        if self.session.daily:
+            return date, 0, None
         if clock is None:
             return date, minute, None
         shift, place = self._place(clock, ends, strict=minute is None)
@@ -148,7 +154,8 @@ class Feed:
                     stacklevel=2,
                 )
             return None, None
-        if stamp == stamp.normalize() and re.search("^(trad.*)?(day|date)$", plain(name)):
+        only_date = stamp == stamp.normalize() and re.search("^(trad.*)?(day|date)$", plain(name))
+        if only_date or (dated and self.session.daily):
             return np.datetime64(stamp.date(), "D"), None
         if stamp.tz is not None:
             stamp = stamp.tz_convert(self.session.timezone)

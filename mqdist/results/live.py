@@ -9,7 +9,7 @@ import pandas as pd
 
 from mqdist.results.feed import Arrival, Bar, Feed
 from mqdist.results.joint import Weights, books_of, checked_weights, universe_of, with_next_bar
-from mqdist.results.live_day import Day, Hours, as_date
+from mqdist.results.live_day import Day, Hours, LastCloses, as_date
 from mqdist.results.replay import Replay
 from mqdist.results.stream import Request, Stream, chosen_assets, explain
 from mqdist.schema.errors import InputError
@@ -72,7 +72,8 @@ class Live:
             if books is not None:
                 books.run(block.raw, block.variance[-1], block.variance[0])
         trading = replay.trading[-1] if replay.trading[-1].any() else replay.session
-        self._day = Day(stream, books, trading, as_date(replay.data["day"].values[-1]))
+        closes = LastCloses.before_last_day(replay, stream.series) if replay.minutes == 1 else None
+        self._day = Day(stream, books, trading, closes, as_date(replay.data["day"].values[-1]))
         self._yesterday: Day | None = None  # kept until the next day has a bar
         self._closed: np.datetime64 | None = None
         last = replay.read(stream.series, slice(-1, None), fields)
@@ -159,8 +160,8 @@ class Live:
         self._end_if_over()
         self._check(arrival)
         arrival = arrival._replace(prices={f: self._placed(x) for f, x in arrival.prices.items()})
-        minute, prices = arrival.minute, self._replay.screened(arrival.prices)
         day = self._day_of(arrival)
+        minute, prices = arrival.minute, day.screened(arrival.prices)
         if minute is None:
             minute = day.taken + int(day.today.trading[day.taken :].argmax())
         repeated, changed = day.compare(minute, prices)
@@ -226,7 +227,7 @@ class Live:
         if (absurd := missing & np.isfinite(arrival.prices["close"])).any():
             warnings.warn(
                 f"The bar of {self.series[absurd[self._fed].argmax()]!r} counts as missing: its "
-                f"prices are {self._replay.schedule.max_jump:g} times apart or more (max_jump).",
+                "prices are too far apart to be a return. Check the feed.",
                 stacklevel=4,
             )
         if arrival.clock is not None and not self._clock_seen:

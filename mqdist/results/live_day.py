@@ -1,7 +1,9 @@
 """One day of live forecasts: its hours, the bars that have come, and what follows from them."""
 
 import warnings
+from collections.abc import Sequence
 from copy import deepcopy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from mqdist.ingestion.calendars import opening_hours
 from mqdist.model.forecasts.correlations.books import Books
 from mqdist.model.forecasts.universe import Inputs
 from mqdist.preparation.live import Prices, Today
+from mqdist.preparation.steps.daily import PREVIOUS, WEEK
 from mqdist.results.replay import Replay
 from mqdist.results.stream import Stream
 from mqdist.schema.arrays import Array
@@ -17,6 +20,7 @@ from mqdist.schema.session import BLOCK_DAYS
 from mqdist.schema.settings import MARKET
 
 LONGEST_CLOSURE = 14  # days
+ABSURD_MOVE = 1000
 
 
 class Hours:
@@ -31,7 +35,7 @@ class Hours:
     def of(self, date: np.datetime64 | None) -> Array:
         if date is not None and date in self.given and self.given[date].any():
             return self.given[date]
-        if date is None or self.session.calendar is None:
+        if date is None or self.session.calendar is None or self.session.daily:
             return self.usual
         block, day = divmod(int(date.astype(np.int64)), BLOCK_DAYS)
         try:
@@ -52,6 +56,31 @@ def as_date(day: np.generic) -> np.datetime64 | None:
     return day.astype("M8[D]") if isinstance(day, np.datetime64) else None
 
 
+class LastCloses(NamedTuple):
+    """Of each series, for the returns of daily bars. Both are (series,)."""
+
+    close: Array
+    date: Array  # NaT if it is not known
+
+    @classmethod
+    def before_last_day(cls, replay: Replay, series: Sequence[str]) -> "LastCloses":
+        closes = replay.read(series, slice(None), ["close"])["close"][:, :-1, 0]
+        latest = np.where(np.isfinite(closes), np.arange(replay.days - 1), -1).max(1, initial=-1)
+        closes = np.c_[closes, np.full(len(series), np.nan)]
+        dates = np.array([as_date(day) for day in replay.data["day"].values], "M8[D]")
+        return cls(closes[np.arange(len(series)), latest], dates[latest])
+
+    def previous(self, date: np.datetime64 | None, max_gap: int) -> Array:
+        """As `steps.daily.previous_closes` gives them."""
+        age = np.datetime64(date, "D") - self.date
+        return np.where(age > np.timedelta64(WEEK + max_gap, "D"), np.nan, self.close)
+
+    def after(self, close: Array, date: np.datetime64 | None) -> "LastCloses":
+        new = np.isfinite(close)
+        dates = np.where(new, np.datetime64(date, "D"), self.date)
+        return LastCloses(np.where(new, close, self.close), dates)
+
+
 class Day:
     """Bars are `put` in any order, and `catch_up` then gives what they would have in order.
 
@@ -66,11 +95,16 @@ class Day:
     """
 
     def __init__(
-        self, stream: Stream, books: Books | None, trading: Array, date: np.datetime64 | None = None
+        self,
+        stream: Stream,
+        books: Books | None,
+        trading: Array,
+        closes: LastCloses | None,
+        date: np.datetime64 | None = None,
     ) -> None:
         assert stream.frozen is not None
         self.stream, self.date, self.today = stream, date, Today(stream.frozen, trading)
-        self.taken = self.minute = 0
+        self.closes, self.taken, self.minute = closes, 0, 0
         self.books, self._at_open = books, deepcopy((stream.universe, books))
         self._done = 0  # the minutes that the forecasts have taken in
         self._variance = np.full((len(stream.spans), len(stream.assets), len(trading)), np.nan)
@@ -87,6 +121,14 @@ class Day:
         if (changed := np.flatnonzero(trading != self.today.trading)).size:
             self.today.trading, self._weights = trading.copy(), None
             self._go_back(changed[0])
+
+    def screened(self, prices: Prices) -> Prices:
+        """Without the bars that cannot be. A daily one may crash, but not ABSURD_MOVE times."""
+        if self.closes is None:
+            return self.stream.replay.screened(dict(prices))
+        start = np.where(np.isnan(prices[PREVIOUS]), self.closes.close, prices[PREVIOUS])
+        absurd = abs(np.log(prices["close"]) - np.log(start)) >= np.log(ABSURD_MOVE)
+        return {field: np.where(absurd, np.nan, values) for field, values in prices.items()}
 
     def compare(self, minute: int, prices: Prices) -> tuple[Array, Array]:
         """(series,): which of these bars are held already, and which differ from one that is."""
@@ -121,6 +163,10 @@ class Day:
     def catch_up(self) -> None:
         """Forecast the next minute that trades."""
         stream, today, first = self.stream, self.today, self._done
+        if self.closes is not None:
+            given = today.prices[PREVIOUS][:, 0, 0]
+            previous = self.closes.previous(self.date, stream.replay.settings.max_gap)
+            np.copyto(given, previous, where=np.isnan(given) & np.isfinite(self.held(0)["close"]))
         if stream.replay.in_market:
             today.average_market(stream.series.index(MARKET), self._in_market, first, self.taken)
         today.prepare(first, self.taken)
@@ -158,4 +204,5 @@ class Day:
         stream.learn(self.today.raw[: len(stream.assets)], self._variance[:, :, None].copy())
         if books is not None:
             books.end_day()
-        return Day(stream, books, trading)
+        closes = self.closes and self.closes.after(self.held(0)["close"], self.date)
+        return Day(stream, books, trading, closes)

@@ -33,6 +33,7 @@ from mqdist.store.bars import FIELDS
 MOST_VALUES = 2**19  # a horizon needs a dozen weights for each value
 # Lazy bars are read this many at a time, or each stretch of days would decode the same tiles again.
 READ_AT_ONCE = 2**21
+LOADED_WHOLE = 2**28  # bytes
 
 
 class Replay:
@@ -152,6 +153,8 @@ class Replay:
 
     def share(self) -> None:
         """Work out what all groups of assets need, before they go their own ways."""
+        if (self.in_market or self.fitted.pooled) and self.data.nbytes <= LOADED_WHOLE:
+            self.data = self.data.compute()  # since every series is read twice or more
         if self.in_market:
             _ = self._market
         if self.fitted.pooled:
@@ -162,6 +165,10 @@ class Replay:
         other = copy(self)
         other.fitted = fitted
         return other
+
+    @cached_property
+    def without_memory(self) -> "Replay":
+        return self.with_equations(Fitted(self.fitted.kernels, memory=False))
 
     def only(self, series: Sequence[str]) -> "Replay":
         """What a worker needs for these series. It must have been `share`d."""

@@ -32,11 +32,14 @@ def in_bars(horizon: Horizon | Duration, replay: Replay) -> Horizon:
     """A duration counts trading time, so each whole day of it is a session."""
     if not isinstance(horizon, Duration):
         return horizon
-    try:
-        duration = pd.Timedelta(re.sub("d$", "D", horizon) if isinstance(horizon, str) else horizon)
+    try:  # pandas wants its units of days and weeks in capitals
+        upper = isinstance(horizon, str) and re.fullmatch(r"[\d. ]+[dw]", horizon)
+        duration = pd.Timedelta(str(horizon).upper() if upper else horizon)
     except ValueError:
         return cast("Horizon", horizon)  # `Span` knows the names, and refuses the rest
     bars = duration % pd.Timedelta(days=1) / pd.Timedelta(minutes=replay.bar_minutes)
+    if replay.minutes == 1 and (bars or re.search("[wW]", str(horizon))):  # a week is not 7 bars
+        return cast("Horizon", horizon)
     if not (bars % 1 == 0 and duration.days >= 0):
         raise InputError(
             f"horizon={horizon!r} cannot be forecast: it is not a positive number of whole "
@@ -67,7 +70,7 @@ class Request(NamedTuple):
             replay.fitted.sources(asset, partner)  # refuses a misspelt name
         span = Span(in_bars(horizon, replay), replay.minutes)
         levels = checked_levels(() if quantiles is None else quantiles)
-        if len(levels) and not span.within_day:
+        if len(levels) and not (span.within_day or span.daily):
             raise InputError("Quantiles need a horizon that fits in one day. Shorten the horizon.")
         return cls(partners or {}, span, levels, replay.fitted.guarded if guard is None else guard)
 

@@ -60,7 +60,9 @@ def test_books_are_the_matrix_between_their_weights_in_a_batch_and_live(run, bar
     assert found["return_quantile"].dims == ("probability", "portfolio", "day", "minute")
     expected = np.einsum("ib,ijdm,jb->bdm", BOOKS, matrix, BOOKS)
     np.testing.assert_allclose(found["variance"][:, 14:], expected[:, 14:], rtol=1e-9)
-    np.testing.assert_array_equal(found["variance"].isnull(), np.isnan([matrix[3, 3], matrix[1, 1]]))
+    np.testing.assert_array_equal(
+        found["variance"].isnull(), np.isnan([matrix[3, 3], matrix[1, 1]])
+    )
     alone = kernels.mq.portfolio(bars, {"C": -2, "B": 1}, horizon)["variance"]
     np.testing.assert_allclose(alone, found["variance"].sel(portfolio="spread"), rtol=1e-9)
 

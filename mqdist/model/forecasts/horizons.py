@@ -11,12 +11,15 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 Horizon = int | Literal["close", "tomorrow"]
-MOST_SESSIONS = 5
+MOST_SESSIONS, MOST_DAILY_BARS = 5, 250
 
 
 @dataclass(frozen=True)
 class Span:
-    """The trading minutes that a forecast covers, counted from the minute at which it is made."""
+    """The trading minutes that a forecast covers, counted from the minute at which it is made.
+
+    With one minute a day the bars are daily, and a span runs on from day to day.
+    """
 
     horizon: Horizon
     minutes: int  # of a session
@@ -24,7 +27,14 @@ class Span:
     def __post_init__(self) -> None:
         given, most = self.horizon, MOST_SESSIONS * self.minutes
         whole = isinstance(given, int | np.integer) and not isinstance(given, bool)
-        if not (1 <= int(given) <= most if whole else str(given) in ("close", "tomorrow")):
+        if self.daily and not (whole and 1 <= int(given) <= MOST_DAILY_BARS):
+            raise InputError(
+                f"horizon={given!r} cannot be forecast from daily bars. Give a whole number of "
+                f"trading days from 1 to {MOST_DAILY_BARS}, such as 1, 5 or 20."
+            )
+        if not self.daily and not (
+            1 <= int(given) <= most if whole else str(given) in ("close", "tomorrow")
+        ):
             raise InputError(
                 f"horizon={given!r} cannot be forecast. Give a whole number of bars from 1 to "
                 f'{most}, a duration such as "30min", "close" for the rest of the day, or '
@@ -41,12 +51,16 @@ class Span:
         return np.array([*(edge for edge in edges if edge < last), last])
 
     @property
+    def daily(self) -> bool:
+        return self.minutes == 1
+
+    @property
     def within_day(self) -> bool:
         return self.edges[-1] <= self.minutes
 
     @property
     def lengths(self) -> Array:
-        """The minutes covered from each minute of a day, for a span that fits in one."""
+        """The minutes covered from each minute of a day, for a span that starts there."""
         left = self.minutes - np.arange(self.minutes)
         return left if self.horizon == "close" else np.full_like(left, self.edges[-1])
 
@@ -59,6 +73,8 @@ class Span:
         if self.horizon == 1:
             return np.where(trading, unit, np.nan)[:, None]
         edges, usual = self.edges, np.flatnonzero(session)
+        if self.daily:
+            return unit[:, None] * np.diff(edges)[:, None, None]
         weights = np.full((len(unit), len(edges) - 1, *trading.shape), np.nan)
         for day in np.flatnonzero(trading.any(1)):
             today = np.flatnonzero(trading[day])
@@ -69,9 +85,19 @@ class Span:
         return weights
 
     def outcome(self, values: Array) -> Array:
-        """Sums of (..., minute) over the span. NaN where it has a gap or passes the close."""
+        """Sums of (..., day, minute) over the span. NaN where it has a gap or passes the close.
+
+        Daily spans pass over the days without a value, which are a series' own holidays.
+        """
         if self.horizon == 1:
             return values
+        if self.daily:
+            rows = np.array(values, float).reshape(-1, values.shape[-2])
+            for row, known in zip(rows, np.isfinite(rows), strict=True):
+                row[known] = _sum_ahead(row[known][None], self.lengths.repeat(known.sum()), False)[
+                    0
+                ]
+            return rows.reshape(values.shape)
         rows = np.ascontiguousarray(values, float).reshape(-1, self.minutes)
         return _sum_ahead(rows, self.lengths, self.horizon == "close").reshape(values.shape)
 

@@ -14,7 +14,9 @@ from mqdist.schema.arrays import Array
 from mqdist.schema.errors import InputError
 
 EDGES = np.sinh(np.linspace(-5, 5, 501))  # 0.02 apart near zero, and out to ±74
-RECENT_DAYS = 250  # the mean age of the residuals: the year that is usual for value at risk
+# The mean age of the residuals: the year that is usual for value at risk. Daily bars need ten, to
+# have 25 residuals beyond the 1% quantile.
+RECENT_DAYS, RECENT_DAILY_BARS = 250, 2500
 # Until there are residuals, Student shocks stand in, with the weight of this many.
 PRIOR_DOF, PRIOR_COUNT = 5, 300
 
@@ -37,6 +39,8 @@ class Residuals:
         student = special.stdtr(PRIOR_DOF, EDGES * np.sqrt(PRIOR_DOF / (PRIOR_DOF - 2)))
         overlap = span.lengths[0]  # so many residuals share each return
         self.prior = PRIOR_COUNT * overlap * np.diff(student)
+        # The latest daily returns and forecasts, whose spans have not ended yet.
+        self.waiting = np.full((2, series, overlap - 1 if span.daily else 0), np.nan)
 
     def quantiles(self) -> Array:
         """Of the residuals so far, as (level, series)."""
@@ -50,12 +54,26 @@ class Residuals:
         if not len(self.levels):
             return np.empty((0, *r.shape[:2]))
         with np.errstate(invalid="ignore", divide="ignore"):
+            if self.waiting.size:
+                return self._run(self._ended(r[..., 0], variance[..., 0])[..., None])
             return self._run(self.span.outcome(r) / np.sqrt(variance))
+
+    def _ended(self, r: Array, variance: Array) -> Array:
+        """(series, day): the residual of the span of several days that each day ends."""
+        residuals, earlier = np.full(r.shape, np.nan), self.waiting.shape[2]
+        for n, known in enumerate(np.isfinite(r)):
+            x, h = both = np.c_[self.waiting[:, n], [r[n, known], variance[n, known]]]
+            if known.any():
+                sums = np.convolve(x, np.ones(earlier + 1), "valid")
+                residuals[n, known] = sums / np.sqrt(h[:-earlier])
+                self.waiting[:, n] = both[:, -earlier:]
+        return residuals
 
     def _run(self, residuals: Array) -> Array:
         bins = np.where(np.isfinite(residuals), np.searchsorted(EDGES[1:-1], residuals), -1)
         given = np.ascontiguousarray(bins), self.levels, EDGES, self.prior
-        return _follow(*given, 1 - 1 / RECENT_DAYS, self.counts)
+        recent = RECENT_DAILY_BARS if self.span.daily else RECENT_DAYS
+        return _follow(*given, 1 - 1 / recent, self.counts)
 
 
 @compiled_in_order

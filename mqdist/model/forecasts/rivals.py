@@ -16,6 +16,8 @@ from mqdist.model.signals import CAPPED_VARIANCE, PILOT, PILOT_FLOOR, cap_series
 from mqdist.schema.arrays import Array
 
 HAR_SPANS = (1, 2, 4, 10, 25, 60, 150, 400, 1500, 6000)  # in bars: from one to a month
+DAILY_HAR_SPANS = (1, 2, 5, 10, 22, 66, 250, 750)  # Corsi's day, week and month, and up to 3 years
+EWMA_SPANS = {False: (5, 1000), True: (3, 250)}  # the least and the most, within days and daily
 # The HAR is protected as our own fit is: from one jump by a cap, and from zero by a floor.
 HAR_CAP, HAR_FLOOR = 50.0, 0.3
 
@@ -28,6 +30,7 @@ class History(NamedTuple):
     training: Array  # whether the minute is fitted
     outcomes: Mapping[int, Array]  # the mean r² from each minute on; NaN past a gap or the close
     known: Array | None = None  # (day, minute): where the minutes come from
+    daily: bool = False
 
 
 Rival = Callable[[History], dict[int, Array]]
@@ -40,17 +43,23 @@ def exponential_mean(x: Array, span: float) -> Array:
 
 def ewma(history: History) -> dict[int, Array]:
     """With the span that scores best in training, for each horizon."""
-    squares = history.r**2
-    paths = [np.maximum(exponential_mean(squares, s), 1e-6) for s in np.geomspace(5, 1000, 16)]
+    squares, spans = history.r**2, np.geomspace(*EWMA_SPANS[history.daily], 16)
+    fitted = squares[: history.training.nonzero()[0][-1] + 1]
+    outcomes = np.array(list(history.outcomes.values()))[:, : len(fitted)]
+    used = np.isfinite(outcomes) & history.training[: len(fitted)]
+    outcomes, used = np.where(used, outcomes, 0), used.astype(float)
 
-    def best(outcome: Array) -> Array:
-        return min(paths, key=lambda h: np.nansum((np.log(h) + outcome / h)[history.training]))
+    def path(squares: Array, span: float) -> Array:
+        return np.maximum(exponential_mean(squares, span), 1e-6)
 
-    return {horizon: best(outcome) for horizon, outcome in history.outcomes.items()}
+    losses = [used @ np.log(h) + outcomes @ (1 / h) for h in (path(fitted, s) for s in spans)]
+    best = zip(history.outcomes, spans[np.argmin(losses, 0)], strict=True)
+    return {horizon: path(squares, span) for horizon, span in best}
 
 
 def gjr_garch(history: History) -> dict[int, Array]:
-    model = GJR.fit(history.r[history.training])
+    """With Student shocks on daily bars, whose few jumps would set a Gaussian fit."""
+    model = GJR.fit(history.r[history.training], student=history.daily)
     h = model.variances(history.r)
     return {horizon: model.mean_ahead(h, horizon) for horizon in history.outcomes}
 
@@ -60,15 +69,17 @@ def range_har(history: History) -> dict[int, Array]:
 
     Each horizon has its own least squares, weighted by 1/h²: first of a pilot, then of itself.
     """
-    capped, rates = np.empty((3, len(history.r))), 1 / np.array(HAR_SPANS[2:9:2])
+    spans = DAILY_HAR_SPANS if history.daily else HAR_SPANS
+    capped, rates = np.empty((3, len(history.r))), 1 / np.array(spans[-8::2])
     cap_series(history.r, history.variance, rates, PILOT_FLOOR, HAR_CAP, np.ones(4), capped)
-    means = np.array([exponential_mean(capped[CAPPED_VARIANCE], span) for span in HAR_SPANS])
+    means = np.array([exponential_mean(capped[CAPPED_VARIANCE], span) for span in spans])
     features, pilot = np.vstack([np.ones(means.shape[1]), means]), capped[PILOT]
     found = {}
     for horizon, outcome in history.outcomes.items():
         h, used = pilot, history.training & np.isfinite(outcome)
+        fitted = features.compress(used, 1)
         for _ in range(2):
-            x, y = features[:, used] / h[used], np.minimum(outcome / h, HAR_CAP)[used]
+            x, y = fitted / h[used], np.minimum(outcome / h, HAR_CAP)[used]
             h = np.maximum(np.linalg.lstsq(x @ x.T, x @ y)[0] @ features, HAR_FLOOR * pilot)
         found[horizon] = h * np.minimum(outcome / h, LARGEST_SURPRISE)[used].mean()
     return found
