@@ -26,7 +26,7 @@ class Directions(pd.DataFrame):
         return f"{super().__repr__()}\n\n{CAUTION}"
 
     def _repr_html_(self) -> str | None:
-        html = super()._repr_html_()  # type: ignore[misc]
+        html = super()._repr_html_()
         return html and f"{html}<p>{CAUTION}</p>"
 
 

@@ -90,8 +90,8 @@ def effects(kernels: xr.Dataset) -> pd.DataFrame:
             columns = about | {"effect": np.where(own | alone, "own", "cross")} | found
             frames.append(pd.DataFrame({k: v[keep] for k, v in columns.items()}).assign(kind=kind))
     table = with_q(pd.concat([f for f in frames if len(f)] or frames[:1], ignore_index=True))
-    columns = *CELL, "value", "se", "p", "q", "days", "status", *WITHIN_COLUMNS, *OTHER_COLUMNS
-    return table.filter([*columns, *LEAD_COLUMNS])
+    order = *CELL, "value", "se", "p", "q", "days", "status", *WITHIN_COLUMNS, *OTHER_COLUMNS
+    return table.filter([*order, *LEAD_COLUMNS])
 
 
 def readings(kernels: xr.Dataset, term: Term, own: bool, prefix: str = "") -> dict[str, Array]:

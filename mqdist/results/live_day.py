@@ -72,12 +72,12 @@ class LastCloses(NamedTuple):
 
     def previous(self, date: np.datetime64 | None, max_gap: int) -> Array:
         """As `steps.daily.previous_closes` gives them."""
-        age = np.datetime64(date, "D") - self.date
+        age = np.array(date, "M8[D]") - self.date
         return np.where(age > np.timedelta64(WEEK + max_gap, "D"), np.nan, self.close)
 
     def after(self, close: Array, date: np.datetime64 | None) -> "LastCloses":
         new = np.isfinite(close)
-        dates = np.where(new, np.datetime64(date, "D"), self.date)
+        dates = np.where(new, np.array(date, "M8[D]"), self.date)
         return LastCloses(np.where(new, close, self.close), dates)
 
 

@@ -54,7 +54,7 @@ def pooled(
     features = Exponential.of(model, members)
     each = [Exponential.of(model, batch.equations.shape[1]) for batch in batches]
     moments = [Moments(b.sums, len(f.member_of), False) for b, f in zip(batches, each, strict=True)]
-    finite = [np.isfinite(batch.sums).all(1) for batch in batches]  # overflow fails alone
+    finite = [np.asarray(np.isfinite(b.sums).all(1)) for b in batches]  # overflow fails alone
     totals, counts = _totals(batches, finite, pools, features)
     common = towards_plain(totals, features, np.ones((len(pools), members), bool), POOL_SPREAD)
     evidence = [_evidence(m, common.theta[0], totals) for m in moments]

@@ -138,7 +138,7 @@ def contrasts(moments: Paired, features: Lagged, status: Array) -> Estimate:
         sums["lead_p"] = _no_lead(sums, freedom, term)
         return curves | {name: sums[column] for column, name in contrast_names(term).items()}
 
-    found = {}
+    found: Estimate = {}
     for term in bases[0].functions:
         members = [read(term, member) for member in range(len(bases))]
         found |= {name: np.stack([m[name] for m in members], axis=1) for name in members[0]}

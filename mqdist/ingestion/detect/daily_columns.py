@@ -59,8 +59,8 @@ def daily_prices(
     if not (stated or source.returns or set(names.values()) & {*CRSP_PRICES}):
         roles = [(role, i) for role, i in roles if role != "returns"]
     for owner, fields in groups.items():
-        own = (r for r in roles if len(groups) == 1 or owner == _owner(columns, r[1]))
-        fields.update(islice(own, 1))
+        owned = (r for r in roles if len(groups) == 1 or owner == _owner(columns, r[1]))
+        fields.update(islice(owned, 1))
     return groups
 
 
