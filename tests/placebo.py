@@ -56,13 +56,13 @@ def from_other_days(bars, shift):
     return bars.copy(data=prices).assign_coords(asset=[f"~{a}" for a in bars["asset"].values])
 
 
-def placebo_rows(bars, shifts, **options):
+def placebo_rows(bars, shifts, pilot="target", **options):
     """The cross effects on each real asset of every other asset's placebo, for each shift."""
     real = mqdist.prepare(bars, **options)
     names = real["asset"].values[real["r"].notnull().any("minute").sum("day") > 40].tolist()
     pairs, tables = [(a, f"~{b}") for a in names for b in names if a != b], []
     for shift in shifts:
         both = xr.concat([real, mqdist.prepare(from_other_days(bars, shift), **options)], "asset")
-        rows = cross_rows(mqdist.fit(both, pairs=pairs))
+        rows = cross_rows(mqdist.fit(both, pairs=pairs, pilot=pilot))
         tables.append(rows[rows["target"].isin(names)])
     return pd.concat(tables)

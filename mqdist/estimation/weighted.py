@@ -30,7 +30,7 @@ UNKNOWNS_AT_ONCE = 5000
 
 
 def features_of(model: Model, members: int) -> Lagged:
-    return Lagged((Basis.shape_free(model),) * members)
+    return Lagged((Basis.shape_free(model),) * members, shared_pilot=model.pilot == "shared")
 
 
 def estimate(equations: Equations, total: Total, model: Model) -> Pending:
@@ -45,7 +45,8 @@ def pilot_contribution(
     several = equations.shape[1] > 1
     kind = BothWays if model.time_reversal else Contribution
     # Unless time is reversed, only cross effects are read with a baseline for each day.
-    contribution = kind(equations, [features], model.cap, within=several or model.time_reversal)
+    within, shared = several or model.time_reversal, features.shared_pilot
+    contribution = kind(equations, [features], model.cap, within, shared_pilot=shared)
     return Pooling(contribution) if model.layout == "factor" and several else contribution
 
 

@@ -55,12 +55,10 @@ class WithCrowd:
         return self._series.seasonal(assets, block)
 
     def loader(self, assets: Sequence[int], block: int) -> Any:
-        given = _attach, self._crowd[block], self._series.loader(assets, block)
-        return (
-            task("series", partial, *given)
-            if dask.is_dask_collection(given[-1])
-            else partial(*given)
-        )
+        crowd, load = self._crowd[block], self._series.loader(assets, block)
+        if dask.is_dask_collection(load):
+            return task("series", partial, _attach, crowd, load)
+        return partial(_attach, crowd, load)
 
 
 def _average(*loaders: Load) -> Array:

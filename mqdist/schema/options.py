@@ -13,6 +13,7 @@ from mqdist.schema.settings import (
     Flat,
     Form,
     Martingalise,
+    Pilot,
     Seasonality,
     Shape,
     Solve,
@@ -51,6 +52,7 @@ class ModelOptions(TypedDict, total=False):
     pooling: bool
     drifting_beta: bool
     time_reversal: bool
+    pilot: Pilot
     smooth: bool
     solve: Solve
     jackknife: bool

@@ -32,6 +32,7 @@ Flat = Literal["missing", "keep"]
 Variance = Literal["range", "squared"]
 Seasonality = Literal["smooth", "paper", "none"]
 Shape = Literal["sharp", "blurred"]
+Pilot = Literal["target", "shared"]
 Solve = Literal["steps", "joint"]
 Distribution = Literal["student", "poisson"]
 Form = Literal["basis", "exponential", "power_law"]
@@ -122,6 +123,7 @@ class Model(Section):
     pooling: bool = True  # it applies to `memory` in the factor layout: see `pooled`
     drifting_beta: bool = True  # for forecasts of the factor layout that are not pooled
     time_reversal: bool = False
+    pilot: Pilot = "target"
 
     # method = "paper"
     smooth: bool = True
@@ -212,6 +214,9 @@ class Model(Section):
             ),
             'time_reversal needs a baseline for each day, which method = "paper" does not have. '
             'Use method = "weighted".': paper and self.time_reversal,
+            'pilot = "shared" needs layout = "pairs" and method = "weighted". Remove pilot.': (
+                self.pilot == "shared" and (self.layout, self.method) != ("pairs", "weighted")
+            ),
             'distribution and form apply to method = "likelihood" only. Remove them.': (
                 self.method != "likelihood" and (self.distribution or self.form != "basis")
             ),

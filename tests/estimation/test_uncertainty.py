@@ -11,8 +11,8 @@ from tests.support import decaying, mild, simulate
 LAGS, REPEATS = 10, 400
 
 
-@pytest.fixture(scope="module")
-def repeats():
+@pytest.fixture(scope="module", params=["target", "shared"])
+def repeats(request):
     process = mild(
         cross=0.16,
         leverage=decaying([[-0.1, -0.05], [0, -0.1]], LAGS, 0.3),
@@ -28,7 +28,8 @@ def repeats():
     for start in range(0, len(names), 16):
         chosen = names[start : start + 16]
         pairs = list(zip(chosen[::2], chosen[1::2], strict=True))
-        kernels = mqdist.fit(series, lags=LAGS, pairs=pairs, basis={"phi": LAGS, "leverage": LAGS})
+        basis = {"phi": LAGS, "leverage": LAGS}
+        kernels = mqdist.fit(series, lags=LAGS, pairs=pairs, basis=basis, pilot=request.param)
         at = xr.DataArray(np.arange(0, 16, 2), dims="repeat")
         cells.append(kernels.isel(target=at, source=at + 1))
     return process, np.corrcoef(r.reshape(2, -1)), xr.concat(cells, "repeat")

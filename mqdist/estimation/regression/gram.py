@@ -3,6 +3,8 @@
 With x the constant and the features, y the capped response and h the pilot variance, let
 z = (x, y) / h. A day's Gram matrix is G_d = Σₜ z zᵀ, and its score at θ is s_d = G_d (−θ, 1).
 Matrices are kept as in `packing`. Each day's is float32; days are added in float64.
+
+There is one target, the first member. Only `mirror` asks for two, and z then has both responses.
 """
 
 from typing import NamedTuple
@@ -45,9 +47,9 @@ SCALARS, MEMBER_SUMS = 9, 5
 class Sums(NamedTuple):
     """Views of one equation's sums, in the order in which they are stored."""
 
-    matrices: Array  # (2 or 4, packed)
-    scalars: Array  # (SCALARS,)
-    members: Array  # (member, MEMBER_SUMS)
+    matrices: Array  # (target, 2 or 4, packed). The first target's GRAM and BETWEEN serve both.
+    scalars: Array  # (target, SCALARS)
+    members: Array  # (target, member, MEMBER_SUMS)
 
 
 class Workspace(NamedTuple):
@@ -55,7 +57,7 @@ class Workspace(NamedTuple):
 
     design: Array  # (row, column): one day's z, with rows padded to whole tiles
     daily: Array  # (day, packed): each G_d
-    # (kind, row, day): the s_d, which the caller may read. A second kind has daily baselines.
+    # (target, kind, row, day): the s_d, for the caller to read. A second kind has daily baselines.
     scores: Array
     first_kind: int  # the scores of earlier kinds are not wanted, and stay zero
 
@@ -71,11 +73,11 @@ def accumulate(
     as each other way to allocate is one more function to compile.
     """
     design, daily, scores, _ = work
-    rows, slots, gram, scalars = bank.rows, recipe.slots, sums.matrices[GRAM], sums.scalars
+    rows, slots, gram = bank.rows, recipe.slots, sums.matrices[0, GRAM]
     unknowns, width = 1 + len(recipe.columns), design.shape[1]
     present, weight = np.zeros(width, np.float32), np.zeros(width, np.float32)
     product, observed = np.zeros(bank.returns.shape[2], np.float32), np.zeros(width, np.float32)
-    response, masks = design[unknowns], np.zeros((2 * QUARTERS + 1, width), np.float32)
+    masks = np.zeros((2 * QUARTERS + 1, width), np.float32)
     quarters = np.zeros((len(daily), len(design), QUARTERS), np.float32)
     for day in range(len(daily)):
         today, minutes = daily[day], shared_minutes(rows, slots, day, present)
@@ -83,24 +85,27 @@ def accumulate(
             today[:] = 0
             continue
         pilot_weights(rows, recipe, day, present, weight)
-        _cap(rows[slots[0], day, RESPONSE], weight, caps, observed, scalars)
         fill_design(design, weight if step is None else present, bank, recipe, day, product)
-        if step is None:  # numba compiles only the branch that a job takes
-            for t in range(width):
-                response[t] = weight[t] * observed[t]
-        else:
-            totals = scalars[LOG_VARIANCE:]
-            reweigh(design, step[:-1], step[-1], caps[0], observed, present, weight, totals)
+        for target in range(len(scores)):
+            scalars, response = sums.scalars[target], design[unknowns + target]
+            _cap(rows[slots[target], day, RESPONSE], weight, caps, observed, scalars)
+            if step is None:  # numba compiles only the branch that a job takes
+                for t in range(width):
+                    response[t] = weight[t] * observed[t]
+            else:
+                totals = scalars[LOG_VARIANCE:]
+                reweigh(design, step[:-1], step[-1], caps[0], observed, present, weight, totals)
+            _member_sums(rows, slots, target, day, present, sums.members[target])
+            scalars[MINUTES] += minutes
+            scalars[DAYS] += 1
         gram_of(design, today, rows, slots[:2], day + 1)
-        if len(scores) > 1:
+        if scores.shape[1] > 1:
             quarter_sums(design, present, minutes, masks, quarters[day])
         for n in range(len(gram)):
             gram[n] += today[n]
-        _member_sums(rows, slots, day, present, sums.members)
-        scalars[MINUTES] += minutes
-        scalars[DAYS] += 1
-    if scalars[DAYS] > 1 and scalars[MINUTES] > unknowns:
-        scalars[FREEDOM] = (scalars[DAYS] - 1) * (1 - unknowns / scalars[MINUTES])
+    for scalars in sums.scalars:
+        if scalars[DAYS] > 1 and scalars[MINUTES] > unknowns:
+            scalars[FREEDOM] = (scalars[DAYS] - 1) * (1 - unknowns / scalars[MINUTES])
     _over_days(rows, recipe, quarters, work, sums)
 
 
@@ -124,33 +129,35 @@ def _cap(variance: Array, weight: Array, caps: Array, capped: Array, scalars: Ar
 @compiled
 def _over_days(rows: Array, recipe: Recipe, quarters: Array, work: Workspace, sums: Sums) -> None:
     """The matrices that are sums of a product of each day's vector with itself."""
-    daily, scores, matrices = work.daily, work.scores, sums.matrices
+    daily, matrices, (targets, kinds, side, days) = work.daily, sums.matrices, work.scores.shape
     size, unknowns, no_slots = daily.shape[1], 1 + len(recipe.columns), recipe.slots[:0]
-    own = 1  # the unknowns that are the constant or the target's
-    while own < unknowns and recipe.columns[own - 1, 0] == 0:
+    own = 0  # how many features are a target's own. Those of a second target follow the first's.
+    while own < unknowns - 1 and recipe.columns[own, 0] == 0:
         own += 1
-    vectors = np.zeros((len(SHARES), scores.shape[1], scores.shape[2]), np.float32)
-    residual, packed = np.zeros(scores.shape[1], np.float32), np.zeros(size, np.float32)
-    system = matrices[GRAM].copy()
-    for within in range(work.first_kind, len(scores)):
+    vectors = np.zeros((len(SHARES), side, days), np.float32)
+    residual, packed = np.zeros(side, np.float32), np.zeros(size, np.float32)
+    system = matrices[0, GRAM].copy()
+    for within in range(work.first_kind, kinds):
         if within:
             contrasts(quarters, vectors)
             for v in range(len(SHARES)):
                 gram_of(vectors[v], packed, rows, no_slots, within)
-                share, between = SHARES[v], matrices[BETWEEN]
+                share, between = SHARES[v], matrices[0, BETWEEN]
                 for n in range(size):
                     between[n] += share * packed[n]
                     system[n] -= share * packed[n]
-        if sums.scalars[FREEDOM] > 0:
+        for target in range(targets if sums.scalars[0, FREEDOM] > 0 else 0):
+            scores = work.scores[target, within]
             # Within days, a few days hold much of what is known of a source. Fitting the sources
             # to a block would absorb those days' scores, and make the errors too small.
-            local_fit(system, unknowns, within, own if within else unknowns, residual)
-            daily_scores(daily, residual, scores[within])
+            first, stop = (1 + target * own, 1 + (target + 1) * own) if within else (0, unknowns)
+            local_fit(system, unknowns + target, first, stop, residual)
+            daily_scores(daily, residual, scores)
             if within:
-                remove_baselines(scores[within], vectors, residual)
-                centre(scores[within], vectors[0, 0])
-            gram_of(scores[within], packed, rows, no_slots, within)
-            out = matrices[WITHIN_SCORES if within else SCORES]
+                remove_baselines(scores, vectors, residual)
+                centre(scores, vectors[0, 0])
+            gram_of(scores, packed, rows, no_slots, within)
+            out = matrices[target, WITHIN_SCORES if within else SCORES]
             for n in range(size):
                 out[n] = packed[n]
 
@@ -175,8 +182,10 @@ def gram_of(z: Array, tiles: Array, rows: Array, slots: Array, next_day: int) ->
 
 
 @compiled
-def _member_sums(rows: Array, slots: Array, day: int, present: Array, sums: Array) -> None:
-    own_return, own_measure = rows[slots[0], day, RETURN], rows[slots[0], day, MEASURE]
+def _member_sums(
+    rows: Array, slots: Array, target: int, day: int, present: Array, sums: Array
+) -> None:
+    own_return, own_measure = rows[slots[target], day, RETURN], rows[slots[target], day, MEASURE]
     for member in range(len(slots)):
         r, measure = rows[slots[member], day, RETURN], rows[slots[member], day, MEASURE]
         a = b = c = d = e = np.float32(0)

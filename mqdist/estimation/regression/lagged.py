@@ -65,6 +65,7 @@ class Lagged:
 
     bases: tuple[Basis, ...]
     largest_cut: float = np.inf
+    shared_pilot: bool = False  # whether each member has the same share in the pilot
 
     @cached_property
     def member_of(self) -> Array:
@@ -105,6 +106,8 @@ class Lagged:
                 row += len(functions) * term.own
         own = PILOT_OWN if others else PILOT_OWN + PILOT_OTHERS
         pilot = np.r_[PILOT_CONSTANT, own, np.full(others, PILOT_OTHERS) / others]
+        if self.shared_pilot:
+            pilot[1:] = (PILOT_OWN + PILOT_OTHERS) / len(self.bases)
         products = [Filters.of(basis, paired=True) for basis in self.bases]
         taps, no_means = np.array([f.taps for f in products]), np.empty((2, 0), np.float32)
         state = np.empty((len(taps), 0), np.float32)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mqdist.estimation.regression import gram
 from mqdist.estimation.regression.design import Bank, Features
+from mqdist.estimation.regression.mirror import Mirror, in_mirrored_pairs
 from mqdist.estimation.regression.packing import packed_size, positions, whole_tiles
 from mqdist.estimation.regression.simd import LANES, aligned
 from mqdist.estimation.regression.spans import in_spans
@@ -35,7 +36,8 @@ class Contribution:
 
     `features` is one for all equations, or one for each. With `within`, the sums also serve a
     baseline for each day. With `steps` (equation, unknown + 1), they are those of a scoring step
-    from these coefficients and dof; without, they use the pilot's weights.
+    from these coefficients and dof; without, they use the pilot's weights. `shared_pilot` says that
+    a pair's two equations have the same weights, and so can be summed together.
     """
 
     equations: Equations
@@ -43,6 +45,7 @@ class Contribution:
     cap: float = np.inf
     within: bool = False
     steps: Array | None = None
+    shared_pilot: bool = False
 
     @property
     def unknowns(self) -> int:
@@ -107,26 +110,41 @@ class Contribution:
 
         for asset, slot in slot_of.items():
             fill(slot, asset, 0, first)
-        side, size = whole_tiles(self.unknowns + 1), _matrix_size(self.unknowns)
-        scores = aligned(1 + self.within, side, -(-days // LANES) * LANES)
-        work = gram.Workspace(aligned(side, width), aligned(days, size), scores, first_kind)
-        flat = np.empty(sums_size(self.unknowns, members, self.within))
-        caps = np.array([self.cap, max(self.cap, first.largest_cut)])
-        matrices, scalars, of_members = np.split(
-            flat, np.cumsum([2 * len(scores) * size, gram.SCALARS])
-        )
-        sums = gram.Sums(matrices.reshape(-1, size), scalars, of_members.reshape(members, -1))
-        for n, assets in enumerate(self.equations.tolist()):
+        targets = 2 if self.shared_pilot and in_mirrored_pairs(self.equations) else 1
+        work, flat, sums = self._workspace(targets, days, width, first_kind)
+        caps, mirror = np.array([self.cap, max(self.cap, first.largest_cut)]), None
+        for n, assets in list(enumerate(self.equations.tolist()))[::targets]:
             features = self.features[n % len(self.features)]
             slots = [slot_of.get(a) or fill(m, a, m, features) for m, a in enumerate(assets)]
             recipe = features.recipe(
                 np.array(slots), block.minutes, [before[slot] for slot in slots]
             )
+            if targets > 1:
+                mirror = mirror or Mirror.of(recipe.columns, sums.matrices.shape[1])
+                recipe = recipe._replace(columns=mirror.columns)
             flat.fill(0)
-            scores.fill(0)
+            work.scores.fill(0)
             step = None if self.steps is None else self.steps[n]
             gram.accumulate(bank, recipe, caps, step, work, sums)
-            yield flat, scores[..., :days]
+            if mirror is None:
+                yield flat[:-1], work.scores[0, ..., :days]
+                continue
+            for scores, its_rows, places in zip(work.scores, *mirror[1:], strict=True):
+                yield flat.take(places), scores[:, its_rows, :days]
+
+    def _workspace(
+        self, targets: int, days: int, width: int, first_kind: int
+    ) -> tuple[gram.Workspace, Array, gram.Sums]:
+        """Also gives the sums twice: flat, with a zero after them, and as views by name."""
+        side, size = whole_tiles(self.unknowns + targets), packed_size(self.unknowns + targets)
+        kinds, members = 1 + self.within, self.equations.shape[1]
+        scores = aligned(targets, kinds, side, -(-days // LANES) * LANES)
+        work = gram.Workspace(aligned(side, width), aligned(days, size), scores, first_kind)
+        shapes = (2 * kinds, size), (gram.SCALARS,), (members, gram.MEMBER_SUMS)
+        ends = targets * np.cumsum([np.prod(shape) for shape in shapes])
+        flat = np.empty(ends[-1] + 1)
+        parts = zip(np.split(flat, ends), shapes, strict=False)
+        return work, flat, gram.Sums(*(part.reshape(targets, *shape) for part, shape in parts))
 
 
 @dataclass(frozen=True)

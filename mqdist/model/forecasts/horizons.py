@@ -94,9 +94,8 @@ class Span:
         if self.daily:
             rows = np.array(values, float).reshape(-1, values.shape[-2])
             for row, known in zip(rows, np.isfinite(rows), strict=True):
-                row[known] = _sum_ahead(row[known][None], self.lengths.repeat(known.sum()), False)[
-                    0
-                ]
+                lengths = self.lengths.repeat(known.sum())
+                row[known] = _sum_ahead(row[known][None], lengths, False)[0]
             return rows.reshape(values.shape)
         rows = np.ascontiguousarray(values, float).reshape(-1, self.minutes)
         return _sum_ahead(rows, self.lengths, self.horizon == "close").reshape(values.shape)
@@ -109,7 +108,7 @@ def over_spans(by_bin: Array, weights: Sequence[Array]) -> Array:
     The bins of a shorter span are the first of a longer one's, so one pass serves them all.
     """
     ends = np.array([w.shape[1] for w in weights])
-    longest = np.ascontiguousarray(weights[ends.argmax()], float)
+    longest = np.ascontiguousarray(weights[int(ends.argmax())], dtype=float)
     out = np.empty((by_bin.shape[1] // ends.max(), len(ends), *longest[:, 0].shape))
     _over_spans(np.ascontiguousarray(by_bin), longest, ends, out)
     return out
