@@ -30,6 +30,9 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - tutorial.md
+  - model.md
+  - design.md
   - Guide:
       - catalog.md
       - data.md

@@ -22,6 +22,7 @@ SECTIONS = (
     "day_ends",
     "drifting_beta",
     "daily",
+    "daily_speed",
     "small_job",
     "ingest",
     "small_files",

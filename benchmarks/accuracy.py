@@ -15,6 +15,7 @@ from tests.support import pair_equations, quadratic_table, relative_error
 DAYS, SEEDS = 2500, 4
 METHODS = {
     "`weighted`": {},
+    "`weighted`, shared pilot": {"pilot": "shared"},
     "`likelihood`": {"method": "likelihood"},
     "`paper`": {"method": "paper"},
     "`paper`, joint solve": {"method": "paper", "solve": "joint"},

@@ -22,19 +22,20 @@ def shares(rows: pd.DataFrame, column: str) -> list[str]:
 
 
 def simulated(
-    days: int, correlation: float, samples: int, link: float = 0, assets: int = 2
+    days: int, correlation: float, samples: int, link: float = 0, assets: int = 2, **model: str
 ) -> pd.DataFrame:
     seeds = ([days, round(10 * correlation), round(10 * link), n] for n in range(samples))
     return pd.concat(
-        cross_rows(mqdist.fit(level_sample(s, days, correlation, link, assets))) for s in seeds
+        cross_rows(mqdist.fit(level_sample(s, days, correlation, link, assets), **model))
+        for s in seeds
     )
 
 
-def nulls() -> None:
+def nulls(pilot: str) -> None:
     rows = []
     for days, samples in SAMPLES.items():
         for correlation in (0, 0.6):
-            cells = simulated(days, correlation, samples, assets=ASSETS)
+            cells = simulated(days, correlation, samples, assets=ASSETS, pilot=pilot)
             rows.append(
                 [
                     days,
@@ -44,7 +45,7 @@ def nulls() -> None:
                     shares(cells, "p")[0],
                 ]
             )
-    table(["Days", "Correlation", "Null cells", *KINDS, "hawkes, pooled"], rows)
+    table([f"Pilot {pilot}: days", "Correlation", "Null cells", *KINDS, "hawkes, pooled"], rows)
 
 
 def one_way() -> None:
@@ -57,18 +58,20 @@ def one_way() -> None:
     table(["Σφ = 0.2 at 600 days: correlation", "Found", "Mean", "Reverse found", "Mean"], rows)
 
 
-def placebos() -> None:
+def placebos(pilot: str) -> None:
     studies = {
         "Indices": (nse_bars("index_*"), range(31, 700, 46), 100),
         "Stocks": (nse_bars("stocks_*"), (31, 61, 97), 40),
     }
     rows = []
     for name, (bars, shifts, window) in studies.items():
-        cells = placebo_rows(bars, shifts, window=window)
+        cells = placebo_rows(bars, shifts, pilot=pilot, window=window)
         rows.append(
             [name, len(cells) // len(KINDS), *shares(cells, "within_q"), shares(cells, "q")[0]]
         )
-    table(["Placebos that pass as links", "Sources", *KINDS, "hawkes, pooled"], rows)
+    table(
+        [f"Pilot {pilot}: placebos that pass as links", "Sources", *KINDS, "hawkes, pooled"], rows
+    )
 
 
 def jump() -> None:
@@ -89,8 +92,9 @@ def jump() -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", UserWarning)  # of the faults in the real files
-    nulls()
     one_way()
     jump()
-    if NSE.is_dir():
-        placebos()
+    for pilot in ("target", "shared"):
+        nulls(pilot)
+        if NSE.is_dir():
+            placebos(pilot)

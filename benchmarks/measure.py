@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from datetime import date
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mqdist.execution.cluster import connected
 from mqdist.jobs.job import Job
@@ -25,6 +25,11 @@ def seconds(task: Callable[[], object], repeats: int = 3) -> float:
         task()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def interleaved(*tasks: Callable[[], Any], rounds: int = 3) -> list[list[Any]]:
+    """Each task's results. They take turns, so that all meet the same load."""
+    return [list(its) for its in zip(*([t() for t in tasks] for _ in range(rounds)), strict=True)]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -52,6 +57,11 @@ class Measured(NamedTuple):
     tasks: int
     worker_gb: float
     driver_gb: float
+
+
+def middle(runs: Sequence[Measured]) -> Measured:
+    """The run of median time."""
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
 def calibration(

@@ -1,4 +1,4 @@
-"""All pairs of 60 assets, beside the plain NumPy estimator and the machine's matrix products."""
+"""All pairs of 32 assets, beside the plain NumPy estimator and the machine's matrix products."""
 
 from functools import partial
 from pathlib import Path
@@ -7,13 +7,22 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mqdist
-from benchmarks.measure import calibration, fresh_processes, profile, seconds, table
+from benchmarks.measure import (
+    calibration,
+    fresh_processes,
+    interleaved,
+    middle,
+    profile,
+    seconds,
+    table,
+)
 from benchmarks.universe import DAYS, NAMES, WINDOW, catalog
 from mqdist.estimation.regression.basis import Basis, unknowns_of
 from mqdist.schema.settings import Model
 from tests import twins
 
-ASSETS, WORKERS, FITTED = 60, 2, DAYS - WINDOW
+ASSETS, WORKERS, FITTED = 32, 2, DAYS - WINDOW
+PILOTS = ("target", "shared")
 BASIS = Basis.shape_free(Model())
 
 
@@ -58,38 +67,35 @@ def product_rate(size: int) -> float:
 
 
 def main(folder: Path) -> None:
-    run, pairs = calibration(catalog(folder, "pairs", ASSETS), WORKERS), ASSETS * (ASSETS - 1) // 2
     series = mqdist.prepare(mqdist.open_bars(folder / "store").sel(asset=NAMES[:2]).compute())
     r, variance = (series[name].values[:, WINDOW:] for name in ("r", "variance"))
-    with fresh_processes(WORKERS) as pool:
-        times = pool.map(plain_seconds, [r] * WORKERS, [variance] * WORKERS)
-        plain = np.mean(list(times), axis=0) / WORKERS
-        rate = np.mean(list(pool.map(product_rate, [2048] * WORKERS)))
-    # Only the distinct entries of the Gram matrix count, as one multiplication and one addition.
+
+    def baselines() -> list[float]:
+        with fresh_processes(WORKERS) as pool:
+            times = list(pool.map(plain_seconds, [r] * WORKERS, [variance] * WORKERS))
+            rate = np.mean(list(pool.map(product_rate, [2048] * WORKERS)))
+        return [*np.mean(times, axis=0) / WORKERS, rate]
+
+    catalogs = (catalog(folder, "pairs", ASSETS, pilot=pilot) for pilot in PILOTS)
+    *studies, theirs = interleaved(*(partial(calibration, c, WORKERS) for c in catalogs), baselines)
+    (*plain, rate), pairs = np.median(theirs, axis=0), ASSETS * (ASSETS - 1) // 2
+    # Only the distinct entries of the Gram matrices count, as one multiplication and one addition.
+    # A shared pilot has one matrix with both responses, in place of two with one each.
     columns = unknowns_of([BASIS] * 2) + 1
-    ours = (
-        2e-9
-        * pairs
-        * FITTED
-        * (r.shape[2] - BASIS.lags)
-        * columns
-        * (columns + 1)
-        / run.busy["moments"]
-    )
-    table(
-        [f"{pairs:,} pairs on two cores", "mqdist", "Baseline", "Ratio"],
-        [
-            *(
-                [
-                    f"ms per pair; plain NumPy {name}",
-                    1e3 * run.seconds / pairs,
-                    1e3 * t,
-                    t * pairs / run.seconds,
-                ]
-                for name, t in zip(("with within-day effects", "without them"), plain, strict=True)
-            ),
-            ["Moment stage, GFLOP/s per core; `sgemm`", ours, rate, ours / rate],
-        ],
-    )
-    table(["s", "Worker, GB", "Driver, GB"], [[run.seconds, run.worker_gb, run.driver_gb]])
-    profile(run, pairs * FITTED, "pair-day")
+    flops = {"target": 2 * columns * (columns + 1), "shared": (columns + 1) * (columns + 2)}
+    for pilot, run in zip(PILOTS, map(middle, studies), strict=True):
+        minutes, each = pairs * FITTED * (r.shape[2] - BASIS.lags), run.seconds / pairs
+        ours = 1e-9 * minutes * flops[pilot] / run.busy["moments"]
+        rivals = zip(("with within-day effects", "without them"), plain, strict=True)
+        table(
+            [f"{pairs:,} pairs on two cores, pilot {pilot}", "mqdist", "Baseline", "Ratio"],
+            [
+                *(
+                    [f"ms per pair; plain NumPy {n}", 1e3 * each, 1e3 * t, t / each]
+                    for n, t in rivals
+                ),
+                ["Moment stage, GFLOP/s per core; `sgemm`", ours, rate, ours / rate],
+            ],
+        )
+        table(["s", "Worker, GB", "Driver, GB"], [[run.seconds, run.worker_gb, run.driver_gb]])
+        profile(run, pairs * FITTED, "pair-day")

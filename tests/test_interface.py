@@ -80,7 +80,6 @@ def test_fit_takes_a_dataframe_of_returns():
         (lambda f: f.reset_index(drop=True), "time index"),
         (lambda f: pd.concat([f, f]), "twice"),
         (lambda f: f.assign(A="x"), "numbers"),
-        (lambda f: f.iloc[::50], "one row a day"),
         (lambda f: f.rename({f.index[3]: f.index[3] + pd.Timedelta("7s")}), "one grid"),
         (lambda _: simulated_bars(1, days=12), "prepare"),
     ],
@@ -89,6 +88,11 @@ def test_fit_says_what_is_wrong_with_its_input(spoil, message):
     frame = frame_of(mqdist.simulate(mild(lags=3), days=12, minutes=50, seed=0)["r"])
     with pytest.raises(InputError, match=message):
         mqdist.fit(spoil(frame), lags=3)
+
+
+def test_one_row_a_day_is_daily_data():
+    frame = frame_of(mqdist.simulate(mild(lags=3), days=12, minutes=50, seed=0)["r"])
+    assert "125 needed" in mqdist.fit(frame.iloc[::50], lags=3)["status"].values[0, 0]
 
 
 SECTORS = {"factors": ["A"], "sectors": {"B": ["C", "R"]}}

@@ -11,12 +11,14 @@ from mqdist.plots.dynamics import memory_kernels, response_paths, spillover_map
 from mqdist.plots.heat import heat_map
 from mqdist.plots.intraday import intraday_profiles
 from mqdist.plots.kernels import both_ways, kernel_grid, through_time
+from mqdist.plots.risk import forecast_band
 from mqdist.plots.structures import covariance_structures
 
 __all__ = [
     "both_ways",
     "covariance_structures",
     "cross_section",
+    "forecast_band",
     "heat_map",
     "intraday_profiles",
     "kernel_grid",

@@ -116,7 +116,8 @@ class ArraySeries:
 def _measure(lags: int, tame: bool, r: Array, variance: Array | None) -> tuple[Array, Array]:
     """For each asset: Σr², minutes, variances other than r² and invalid values; and usable days."""
     found, known = np.zeros((4, len(r))), np.empty(r.shape, bool)
-    for a, x in enumerate(np.asarray(row, float) for row in r):
+    # In one memory order, so that the sums round alike however the caller's cube is laid out.
+    for a, x in enumerate(np.ascontiguousarray(row, float) for row in r):
         squares = x * x
         if variance is not None:
             found[2, a] = np.count_nonzero(np.abs(variance[a] - squares) > 1e-5 * squares)
