@@ -25,10 +25,8 @@ def simulated(
     days: int, correlation: float, samples: int, link: float = 0, assets: int = 2, **model: str
 ) -> pd.DataFrame:
     seeds = ([days, round(10 * correlation), round(10 * link), n] for n in range(samples))
-    return pd.concat(
-        cross_rows(mqdist.fit(level_sample(s, days, correlation, link, assets), **model))
-        for s in seeds
-    )
+    series = (level_sample(seed, days, correlation, link, assets) for seed in seeds)
+    return pd.concat(cross_rows(mqdist.fit(each, **model)) for each in series)
 
 
 def nulls(pilot: str) -> None:
@@ -69,9 +67,7 @@ def placebos(pilot: str) -> None:
         rows.append(
             [name, len(cells) // len(KINDS), *shares(cells, "within_q"), shares(cells, "q")[0]]
         )
-    table(
-        [f"Pilot {pilot}: placebos that pass as links", "Sources", *KINDS, "hawkes, pooled"], rows
-    )
+    table([f"Pilot {pilot}: placebos that pass", "Sources", *KINDS, "hawkes, pooled"], rows)
 
 
 def jump() -> None:

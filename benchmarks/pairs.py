@@ -90,10 +90,7 @@ def main(folder: Path) -> None:
         table(
             [f"{pairs:,} pairs on two cores, pilot {pilot}", "mqdist", "Baseline", "Ratio"],
             [
-                *(
-                    [f"ms per pair; plain NumPy {n}", 1e3 * each, 1e3 * t, t / each]
-                    for n, t in rivals
-                ),
+                *([f"ms per pair; NumPy {n}", 1e3 * each, 1e3 * t, t / each] for n, t in rivals),
                 ["Moment stage, GFLOP/s per core; `sgemm`", ours, rate, ours / rate],
             ],
         )

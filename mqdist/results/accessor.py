@@ -212,8 +212,8 @@ class Queries(Dynamics):
         >>> process = mqdist.Process.exponential([1, 1], [[0.4, 0], [0.3, 0.4]], 0.5, lags=5)
         >>> series = mqdist.simulate(process, days=200, seed=0)
         >>> kernels = mqdist.fit(series, lags=5, time_reversal=True)
-        >>> kernels.mq.leads()[["source", "target", "kind"]].values.tolist()
-        [['A', 'B', 'hawkes']]
+        >>> kernels.mq.leads("hawkes")[["source", "target"]].values.tolist()
+        [['A', 'B']]
         """
         table = contrasts(self._kernels, kind, own)
         return effects.strongest(table[table["q"] <= fdr], "difference", top)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from mqdist.schema.settings import IN_FIRST_RELEASE
+from mqdist.schema.settings import FOR_FORECASTS, IN_FIRST_RELEASE
 
 
 def method_changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> list[str]:
@@ -16,7 +16,7 @@ def method_changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> list[
     for section, keys in new.items():
         for key, value in keys.items():
             was = old.get(section, {}).get(key, IN_FIRST_RELEASE.get(key))
-            if was != value and (was is not None or value):
+            if was != value and (was is not None or value) and key not in FOR_FORECASTS:
                 changes.append(f"[{section}] {key} = {_shown(was)} became {_shown(value)}")
     return changes
 

@@ -25,7 +25,9 @@ IN_FIRST_RELEASE = {
     "shape": "blurred",
     "pooling": False,
     "drifting_beta": False,
+    "pilot": "target",
 }
+FOR_FORECASTS = {"drifting_beta"}  # they change no kernel
 
 Martingalise = Literal["own", "pair", "none"]
 Flat = Literal["missing", "keep"]
@@ -245,7 +247,7 @@ def identity(*sections: Section) -> list[dict[str, Any]]:
 
     A key is left out at the value that it had before it existed, or else at its default.
     """
-    found, moving = [], set(IN_FIRST_RELEASE) - {"flat", "drifting_beta"}
+    found, moving = [], set(IN_FIRST_RELEASE) - {"flat", *FOR_FORECASTS}
     for section in sections:
         keys = section.model_dump(mode="json", exclude_defaults=True)
         for key, value in section.model_dump(mode="json", include=moving).items():

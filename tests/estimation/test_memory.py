@@ -153,7 +153,7 @@ def test_a_new_day_is_incremental(tmp_path, client):
     _, first = calibrated(path, client)
     for change in (bars.isel(day=[499]), bars.isel(asset=[1], day=[255]) ** 1.5):
         add(path, change)
-        expected = from_scratch(path, client)
+        expected = from_scratch(path)
         kernels, work = calibrated(path, client)
         assert_same(expected, kernels)
         assert 0 < work.sums_computed < first.sums_computed

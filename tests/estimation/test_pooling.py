@@ -173,7 +173,7 @@ def test_a_night_equals_a_fresh_run_and_a_listing_keeps_old_sums(tmp_path, clien
     _, first = calibrated(path, client)
     for change in (bars.isel(asset=slice(4), day=[394]), bars.isel(day=slice(395, None))):
         add(path, change)
-        expected = from_scratch(path, client)
+        expected = from_scratch(path)
         kernels, work = calibrated(path, client)
         assert_same(expected, kernels)
         assert work.sums_computed and work.sums_reused

@@ -1,6 +1,7 @@
 """The settings in `released.AS_RELEASED` give the kernels and forecasts of release 0.2.0.
 
-That release wrote numbers-0.2.0.npz, by running released.py. Never replace it.
+That release wrote numbers-0.2.0.npz, by running released.py on a processor with AVX-512. With AVX2
+its own memory weights differ by 3e-4, so those cases are kept from there too. Never replace either.
 """
 
 from pathlib import Path
@@ -10,7 +11,7 @@ import pytest
 
 from tests.formats.released import CASES, difference, numbers, simulated_store
 
-KEPT = Path(__file__).with_name("numbers-0.2.0.npz")
+KEPT = list(Path(__file__).parent.glob("numbers-0.2.0*.npz"))
 
 
 def rounding(name):
@@ -31,7 +32,12 @@ def store(tmp_path_factory):
 @pytest.mark.parametrize("case", CASES)
 def test_kernels_and_forecasts_are_those_of_the_release(case, store):
     found = numbers(case, *store, factor="A")
-    with np.load(KEPT) as kept:
-        errors = {k: difference(found.get(k), kept[k]) for k in kept if k.startswith(f"{case}/")}
-    assert len(errors) > 80
-    assert not {name: error for name, error in errors.items() if error > rounding(name)}
+    beyond = []
+    for path in KEPT:
+        with np.load(path) as kept:
+            names = [name for name in kept if name.startswith(f"{case}/")]
+            errors = {name: difference(found.get(name), kept[name]) for name in names}
+        if errors:
+            assert len(errors) > 80
+            beyond.append({name: error for name, error in errors.items() if error > rounding(name)})
+    assert not min(beyond, key=len)

@@ -61,7 +61,8 @@ def test_files_and_store_on_s3(s3):
     fs, bars = fsspec.filesystem("s3", **s3), make_bars()
     fs.mkdir("ingest")
     store = Location.of("s3://ingest/store", s3)
-    sources = [Source(files="s3://ingest/files/*.gz", timezone=NY, storage_options=s3)]
+    keys = {"timezone": NY, "storage_options": s3, "absent_rows": "remove"}
+    sources = [Source(files="s3://ingest/files/*.gz", **keys)]
     for version in (bars, bars.drop(7)):
         fs.pipe_file("ingest/files/ES.csv.gz", gzip.compress(version.to_csv(index=False).encode()))
         assert ingest(store, WINDOW, sources, client=None).changed

@@ -35,10 +35,10 @@ def test_the_figures_draw_the_numbers_of_the_tables(kernels):
 
 
 def test_a_report_says_why_it_has_no_spillovers(series, kernels):
-    figures, why = report_figures(kernels)
+    figures, why = report_figures(kernels, [])
     assert (len(figures), why) == (4, None)
     pairs = mqdist.fit(series, lags=5)
-    figures, why = report_figures(pairs)
+    figures, why = report_figures(pairs, [])
     assert not figures and "one pair" in why
     with pytest.raises(InputError, match="no memory equation"):
         memory_kernels(pairs)

@@ -39,11 +39,11 @@ def test_a_horizon_counts_days():
     """With h = 0.5 + 0.5 r², the variance k days on is 1 + (h − 1) / 2ᵏ."""
     series = mqdist.simulate(mqdist.Process(0.5, [0.5]), days=400, minutes=1, seed=0)
     kernels = mqdist.fit(series.rename(sigma2="variance"), lags=1, terms=["hawkes"], cap=np.inf)
-    first = kernels.mq.forecast(series)["variance"]
+    first = kernels.mq.forecast(series, guard=False)["variance"]
     np.testing.assert_allclose(first[0, 1:], series["sigma2"][0, 1:], rtol=0.01)
     for horizon, days in [(5, 5), ("20d", 20)]:
         expected = days + (first - 1) * (0.5 ** np.arange(days)).sum()
-        found = kernels.mq.forecast(series, horizon=horizon)["variance"]
+        found = kernels.mq.forecast(series, horizon=horizon, guard=False)["variance"]
         np.testing.assert_allclose(found, expected, rtol=0.01)
     for wrong in ("close", "tomorrow", "30min", "1w", 251):
         with pytest.raises(InputError, match="from daily bars"):
