@@ -10,7 +10,14 @@ import xarray as xr
 from scipy import optimize, signal
 
 import mqdist
-from benchmarks.forecasts import INDEX_SPLIT, STOCK_SPLIT, nse_catalog, plus_minus, run_of
+from benchmarks.forecasts import (
+    INDEX_SPLIT,
+    STOCK_SPLIT,
+    liquid_stocks,
+    nse_catalog,
+    plus_minus,
+    run_of,
+)
 from benchmarks.measure import table
 from benchmarks.sectors import SECTORS, US_DAY, sector_catalog, stock
 from mqdist.jobs.job import Job
@@ -98,7 +105,7 @@ def universes(folder: Path):
             {"NIFTY": 1.5, "BANKNIFTY": -1},
         )
         kernels, bars = real(folder, "nse-stocks", STOCK_SPLIT)
-        names = [name for name in Fitted(kernels).targets if name != "NIFTY"]
+        names = liquid_stocks(kernels)
         sides = {name: (-1) ** n for n, name in enumerate(sorted(names))}
         yield f"{len(names)} NSE stocks", kernels, bars.sel(day=slice("2014-09", None)), sides
     else:

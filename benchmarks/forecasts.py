@@ -157,13 +157,19 @@ def changed_feeds(kernels: xr.Dataset, bars: xr.Dataset) -> None:
     table(["The range HAR is worse by", "With the guard", "Without"], rows)
 
 
+def liquid_stocks(kernels: xr.Dataset) -> list[str]:
+    """Those that have days enough for an equation of their own. Pooling forecasts a few more."""
+    fitted = kernels["status"].sel(source="NIFTY", drop=True) == "ok"
+    return [name for name in fitted["target"].values[fitted].tolist() if name != "NIFTY"]
+
+
 def stocks(folder: Path, client) -> None:
     factor = nse_catalog("nse-stocks", folder)
     with Job(factor, client).holding() as job:
         job.ingest()
     bars = mqdist.open_bars(factor.store).sel(day=slice("2014-09", None)).load()
     kernels = run_of(factor, client, STOCK_SPLIT)
-    names = [name for name in Fitted(kernels).targets if name != "NIFTY"]
+    names = liquid_stocks(kernels)
     with_index = {"layout": "pairs", "factors": [], "pairs": [(name, "NIFTY") for name in names]}
     pairs = nse_catalog("nse-stocks", folder, **with_index)
     both = {"factor": kernels, "pairs": run_of(pairs, client, STOCK_SPLIT)}
