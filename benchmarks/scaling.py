@@ -8,7 +8,7 @@ from benchmarks.universe import DAYS, WINDOW, catalog
 
 def main(folder: Path) -> None:
     rows = []
-    for layout, assets in (("factor", 318), ("pairs", 60)):
+    for layout, assets in (("factor", 318), ("pairs", 32)):
         whole, tenth = (
             catalog(folder, layout, assets, days) for days in (DAYS, WINDOW + (DAYS - WINDOW) // 10)
         )

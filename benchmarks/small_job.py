@@ -13,7 +13,7 @@ from benchmarks.measure import table
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data" / "nse"
-REPEATS = 5
+REPEATS = 3
 GARCH_SCRIPT = """
 from glob import glob
 import numpy as np, pandas as pd
