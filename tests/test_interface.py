@@ -125,6 +125,7 @@ def test_prepare_and_fit_equal_calibrate_on_real_stocks(tmp_path, client):
         np.testing.assert_allclose(direct[name], stored[name], atol=1e-3, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_every_dataset_saves_with_to_zarr(tmp_path, client):
     model = {"layout": "factor", "factors": ["A"], "sectors": {"B": ["C"]}}

@@ -28,6 +28,7 @@ def test_demo_recovers_what_it_simulates(tmp_path, capsys, where):
     assert "Nothing new" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_calibrate_backfill_evaluate_and_plan(tmp_path, capsys, where):
     bars = simulated_bars(2, days=120).assign_coords(asset=["[red]A", "B"])
     path = str(catalog(tmp_path, bars))

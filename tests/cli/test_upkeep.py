@@ -135,6 +135,7 @@ def test_names_without_bars_are_in_no_table(desk):
     assert "ES" in desk.out and "A1" not in desk.out
 
 
+@pytest.mark.slow
 def test_a_stopped_factor_is_news_every_night(desk):
     path = desk.catalog(model=FACTOR)
     desk.add("later", rows(["US"], pd.bdate_range(DAYS[-1], periods=11)[1:]))
@@ -185,6 +186,7 @@ def test_old_bars_fail_the_job_but_are_stored(desk):
     desk.night(path, "ingest")
 
 
+@pytest.mark.slow
 def test_catalogs_that_share_a_store_keep_to_their_own_runs(desk):
     a, twin = desk.catalog(), desk.catalog("twin.toml", run="keep = 1")
     b, c = desk.catalog("b.toml", FACTOR, "keep = 1"), desk.catalog("c.toml", 'assets = ["US"]')
@@ -226,6 +228,7 @@ def test_catalogs_can_take_different_assets_into_one_store(desk):
         assert desk.night(path)["outcome"] == "nothing new" and "WARNING" not in desk.err
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::xarray.SerializationWarning")
 def test_every_dataset_saves_with_to_zarr(desk):
     desk.night()

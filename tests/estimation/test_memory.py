@@ -146,6 +146,7 @@ def test_one_bad_print_moves_little():
     assert float(abs(np.log(moved / clean)).mean()) < 0.03
 
 
+@pytest.mark.slow
 def test_a_new_day_is_incremental(tmp_path, client):
     bars = simulated_bars(3, days=500, correlation=0.3)
     model = {"memory": True, "layout": "factor", "factors": ["A"]}

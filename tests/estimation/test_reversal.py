@@ -78,6 +78,7 @@ def leads_of(series, kind=None, **options):
     return kernels.mq.leads(kind, **options)[["source", "target", "kind"]].values.tolist()
 
 
+@pytest.mark.slow
 def test_nulls_give_few_leads():
     listed = [leads_of(pair.sample(n, 250)) for n, pair in enumerate(NULLS.values())]
     assert sum(map(len, listed)) <= 0.05 * 2 * len(NULLS)
@@ -128,6 +129,7 @@ def test_a_source_that_is_left_out_has_no_contrast(series):
     assert kernels["phi_difference"].isnull().sum() == 2
 
 
+@pytest.mark.slow
 def test_a_nightly_run_on_the_cluster_equals_one_that_keeps_no_sums(tmp_path, client):
     bars = simulated_bars(4, days=150)
     model = {"time_reversal": True, "layout": "factor", "factors": ["A"]}

@@ -57,6 +57,7 @@ def nulls():
     return [mqdist.fit(level_sample(seed, 600, 0.6)) for seed in range(60)]
 
 
+@pytest.mark.slow
 def test_a_shared_level_fakes_pooled_links_but_not_those_within_days(nulls):
     rows = pd.concat(map(cross_rows, nulls))
     assert (rows.query("kind == 'hawkes'")["q"] < 0.05).all()
@@ -68,12 +69,14 @@ def test_a_shared_level_fakes_pooled_links_but_not_those_within_days(nulls):
     assert own == pytest.approx(0.53, abs=0.02)
 
 
+@pytest.mark.slow
 def test_common_volatility_explains_the_covariance_feedback_of_a_shared_level(nulls):
     rows = pd.concat(map(cross_rows, nulls)).query("kind == 'covariance'")
     assert rows["value"].mean() < -0.3 and abs(rows["excess"].mean()) < 0.07
     assert 0.8 < (rows["within_excess"] / rows["within_excess_se"]).std() < 1.2
 
 
+@pytest.mark.slow
 def test_neither_direction_is_stronger_between_twins(nulls):
     equal = (
         k.assign(

@@ -34,6 +34,7 @@ def tasks_run(client):
     return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
+@pytest.mark.slow
 def test_the_plain_host_recipe_gives_encrypted_single_threaded_workers(cluster, client):
     assert list(client.nthreads().values()) == [1, 1]
     assert all(a.startswith(f"tls://{LOOPBACK}:") for a in [cluster.address, *client.nthreads()])
@@ -45,6 +46,7 @@ def test_the_plain_host_recipe_gives_encrypted_single_threaded_workers(cluster, 
         assert b"Dask Diagnostic UI" in page.read()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", ["address", "file"])
 @pytest.mark.parametrize("through", ["option", "environment"])
 def test_each_way_to_name_a_scheduler_uses_it(

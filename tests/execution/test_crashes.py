@@ -27,6 +27,7 @@ def assert_recovers(project, cluster, undisturbed):
     assert not project.files("probe-*") and not project.files("runs.json.*")
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(tonight, cluster, undisturbed):
     with (
         tonight.fault("pause", "cache/*/moments-*"),

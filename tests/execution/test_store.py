@@ -36,6 +36,7 @@ def test_a_damaged_chunk_of_a_run_is_an_error(published, variable, damage):
         published.kernels()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", ["profile", "phi_sum"])
 def test_a_full_run_replaces_a_damaged_one(published, cluster, last_night, variable):
     flip_a_bit(published.files(f"runs/*/{variable}/c.*")[0])
@@ -53,6 +54,7 @@ def test_a_damaged_chunk_of_bars_is_an_error(published, cluster, damage):
     assert len(published.files("runs/*")) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ["moments", "summary", "series"])
 def test_a_damaged_cache_is_rebuilt_or_reported(tmp_path, cluster, undisturbed, entry):
     project = undisturbed.copy(tmp_path / "project")

@@ -30,6 +30,7 @@ print(whole_windows(numpy.ones((1, 4), bool), 2).sum())
 """
 
 
+@pytest.mark.slow
 def test_an_install_that_can_write_nowhere_works_and_says_so(last_night, tmp_path):
     site = installed_copy(tmp_path)
     for package in [marker.parent for marker in site.rglob("__init__.py")]:

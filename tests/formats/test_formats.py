@@ -69,6 +69,7 @@ def test_a_released_store_opens_and_grows(tmp_path, version):
     assert mqdist.open_history(store)["days"].values[-2:, 1, 0].tolist() == [DAYS - 10, DAYS - 9]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_released", [False, True])
 def test_the_night_after_an_upgrade_says_that_the_method_changed(tmp_path, capsys, as_released):
     catalog = unpacked(1, tmp_path)

@@ -53,6 +53,7 @@ def test_a_pair_depends_on_neither_the_universe_nor_the_order(series, method):
     assert np.isnan(universe["phi"].sel(target="A", source="B")).all()
 
 
+@pytest.mark.slow
 def test_dask_equals_memory_on_any_number_of_workers(series):
     in_memory = mqdist.fit(series, lags=5)
     lazy = series.chunk(asset=5, day=37).transpose("minute", "asset", "day")

@@ -87,6 +87,7 @@ def test_one_day_recomputes_one_block_and_ten_stay_near_a_full_refit(tmp_path, b
     assert np.abs(kernels.mq.change(full)["change"]).max() < 0.01
 
 
+@pytest.mark.slow
 def test_constants_are_refitted_on_drift_and_on_a_changed_setting(tmp_path, bars):
     # The paper's profile is the constant that one wild bar can move.
     path = catalog(
@@ -118,6 +119,7 @@ def test_until_uses_no_later_data(tmp_path, bars, model):
     assert_same(mqdist.calibrate(catalog(tmp_path / "cut", cut, model=model)), kernels)
 
 
+@pytest.mark.slow
 def test_backfill_opens_as_a_history_and_leaves_the_latest_run(tmp_path, bars):
     path = catalog(tmp_path, bars.isel(asset=[0, 17]), model={"rolling_days": 364})
     latest = mqdist.calibrate(path)
@@ -138,6 +140,7 @@ def test_backfill_opens_as_a_history_and_leaves_the_latest_run(tmp_path, bars):
     assert mqdist.backfill(path, dates)["run"].equals(history["run"])
 
 
+@pytest.mark.slow
 def test_stored_moments_keep_to_their_budget(tmp_path, bars):
     sizes, results = [], []
     for gb in (1, 3e-4, 1e-5):
@@ -173,6 +176,7 @@ def test_a_tight_budget_keeps_one_sum_that_grows_by_blocks(tmp_path, client, bar
         )
 
 
+@pytest.mark.slow
 def test_a_rolling_window_moves_through_a_block_in_which_a_group_has_no_bars(tmp_path, bars):
     path = catalog(
         tmp_path / "main",
@@ -196,6 +200,7 @@ def test_other_assets_touch_neither_a_selections_window_nor_its_history(tmp_path
     assert mqdist.open_history(tmp_path / "store", first)["target"].values.tolist() == ["A"]
 
 
+@pytest.mark.slow
 def test_backfills_outlive_retention_and_are_redone_only_for_changed_bars(tmp_path, bars):
     path = catalog(tmp_path, bars.isel(asset=[0], day=slice(200)), run={"keep": 1})
     dates = ["2013-04-30", mqdist.calibrate(path).attrs["last_day"]]

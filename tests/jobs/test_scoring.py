@@ -12,6 +12,7 @@ from tests.support import mild
 MARKET = {"layout": "factor", "factors": ["(market)"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [{}, MARKET | {"memory": True}], ids=["pairs", "market"])
 def test_neither_groups_nor_workers_change_a_result(tmp_path, client, monkeypatch, model):
     path = catalog(tmp_path, simulated_bars(3, days=40), model=model, prepare={"window": 10})

@@ -109,6 +109,7 @@ def test_quality_and_failures_name_the_asset(html, folder):
     assert failure[1].startswith("too few days")
 
 
+@pytest.mark.slow
 def test_a_named_run_is_reported_up_to_its_own_date(folder):
     earlier = mqdist.open_history(folder / "store")["run"].values[0]
     page = Page(report_page(Location.of(folder / "store"), earlier))
@@ -132,6 +133,7 @@ def test_a_large_universe_is_summarised(tmp_path, client, model):
     assert (["S1", "itself"] in [row[:2] for row in page.rows]) == ("sectors" in model)
 
 
+@pytest.mark.slow
 def test_chosen_assets_are_drawn_and_must_exist(folder, tmp_path, capsys):
     command = ["report", str(folder / "store"), "-o", str(tmp_path / "page.html"), "--assets"]
     assert main([*command, "B,b"]) == 2 and "no asset 'b'" in capsys.readouterr().err

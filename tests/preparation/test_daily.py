@@ -156,6 +156,7 @@ def test_a_window_that_is_given_divides_by_a_rolling_level(simulated):
     np.testing.assert_allclose(found, wanted, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_night_equals_a_fresh_run_and_forecasts_look_nowhere_ahead(simulated, tmp_path, client):
     bars, session = simulated[FIELDS].copy(deep=True), {"daily": True}
     for prices in bars.values():

@@ -68,6 +68,7 @@ def test_fit_takes_the_market_out_of_whole_returns(returns, chunks):
     same_numbers(found, mqdist.fit(by_hand.to_dataset(name="r"), lags=5, **MODEL), ["phi"])
 
 
+@pytest.mark.slow
 def test_a_night_equals_a_fresh_run_after_one_member_is_corrected(returns, tmp_path, client):
     bars = bars_with(returns[[0, 1, 17]])
     path = catalog(tmp_path, bars.isel(day=slice(80)), model=MODEL, run={"drift": 0})

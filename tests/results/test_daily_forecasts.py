@@ -65,6 +65,7 @@ def test_quantiles_learn_from_spans_once_they_have_ended():
     np.testing.assert_allclose(one_by_one, found[:30])
 
 
+@pytest.mark.slow
 def test_live_equals_the_batch(kernels, bars):
     options = {"horizon": 5, "quantiles": 0.05}
     batch = kernels.mq.forecast(bars, assets=list(BOOK), **options).isel(minute=0)

@@ -7,6 +7,7 @@ from mqdist import InputError
 from tests.stores import catalog, simulated_bars
 
 
+@pytest.mark.slow
 def test_saved_kernels_are_one_file_that_opens_as_they_were(tmp_path, client):
     bars = simulated_bars(3, days=40)
     model = {"layout": "factor", "factors": ["A"], "sectors": {"B": ["C"]}, "memory": True}

@@ -209,6 +209,7 @@ def test_a_lost_marker_is_written_again(desk, how):
     assert marker.exists()
 
 
+@pytest.mark.slow
 class TestRuns:
     @pytest.fixture(autouse=True)
     def _two_runs(self, desk):

@@ -38,6 +38,7 @@ def catalog(three_runs, tmp_path):
     return shutil.copytree(three_runs, tmp_path / "copy") / "a.toml"
 
 
+@pytest.mark.slow
 def test_older_runs_lose_their_cubes_and_nothing_else(catalog):
     before = mqdist.open_history(catalog).load()
     assert before["full"].all()
@@ -70,6 +71,7 @@ def test_older_runs_lose_their_cubes_and_nothing_else(catalog):
     xr.testing.assert_allclose(mqdist.calibrate(catalog, until=DAYS[0])["K"], whole["K"])
 
 
+@pytest.mark.slow
 def test_only_the_catalog_s_own_runs_are_thinned_and_never_its_latest(catalog):
     (other := catalog.with_name("b.toml")).write_text(CATALOG + "run.keep_full = 1")
     mqdist.calibrate(other)
