@@ -3,6 +3,7 @@
 import logging
 import statistics
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -49,7 +50,8 @@ def one_book(store: str, stocks: int, horizon: int | str) -> tuple[float, float]
     weights = {stock(n): (-1) ** n for n in range(stocks)}
     book = partial(kernels.mq.portfolio, horizon=horizon, quantiles=0.01, progress=False)
     few = bars.isel(asset=slice(3), day=slice(2 * BOOK_WINDOW))
-    book(few, {stock(0): 1})  # loads the compiled code
+    with warnings.catch_warnings(action="ignore"):  # that the crowd is absent
+        book(few, {stock(0): 1})  # loads the compiled code
     return timed(partial(book, bars, weights))[1], peak_gb()
 
 

@@ -30,7 +30,7 @@ from mqdist.schema.session import GROUP_ASSETS, Session
 from mqdist.schema.settings import MARKET
 from mqdist.store.bars import FIELDS
 
-MOST_VALUES = 2**19  # a horizon needs a dozen weights for each value
+MOST_VALUES = 2**18  # a horizon needs a dozen weights for each value
 # Lazy bars are read this many at a time, or each stretch of days would decode the same tiles again.
 READ_AT_ONCE = 2**21
 LOADED_WHOLE = 2**28  # bytes

@@ -69,17 +69,20 @@ class Evidence:
 
         With R the correlation matrix of Q and X_k = ∂R/∂weight_k, the score is
         ½ (zᵀR⁻¹X_k R⁻¹z − tr R⁻¹X_k), and the information is ½ tr(R⁻¹X_k R⁻¹X_l). Missing assets
-        are left out of R.
+        are left out of R. `slopes` is overwritten: for 500 assets, a copy takes 44 MB a bar.
         """
         known, identity = np.isfinite(z), np.eye(z.shape[1])
         scale = known / np.sqrt(np.einsum("tii->ti", mixture))
         scale = scale[:, :, None] * scale[:, None]
-        correlation, slopes = mixture * scale, slopes * scale[:, None]
+        correlation = mixture * scale
+        slopes *= scale[:, None]
         half = 0.5 * np.einsum("tkii->tki", slopes)
-        slopes -= (half[..., None] + half[:, :, None]) * correlation[:, None]
+        slopes -= half[..., None] * correlation[:, None]
+        slopes -= half[:, :, None] * correlation[:, None]
         precision = np.linalg.inv(correlation + identity * ~known[:, None])
         z = np.where(known, z, 0)
-        turned, whitened = precision[:, None] @ slopes, np.einsum("tij,tj->ti", precision, z)
+        turned = np.matmul(precision[:, None], slopes, out=slopes)
+        whitened = np.einsum("tij,tj->ti", precision, z)
         surprise = z[:, :, None] * whitened[:, None] - identity
         flat = turned.reshape(*turned.shape[:2], -1)
         score = 0.5 * (flat @ surprise.reshape(len(z), -1, 1)).sum(0)[:, 0]
