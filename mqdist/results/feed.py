@@ -22,6 +22,8 @@ from mqdist.schema.session import DAY_MINUTES, Session
 Bar: TypeAlias = xr.Dataset | pd.DataFrame | Mapping[str, ArrayLike]
 STAMP_PARTS = ("year", "month", "day", "hour", "minute")
 _ANY_DATE = "2000-01-03"  # lets a time of day be parsed as a stamp
+# Every minute of `open_bars` has one. The parser of files would take longer than the forecast.
+_PLAIN_CLOCK = re.compile(r"([01]\d|2[0-3])(:[0-5]\d){1,2}", re.ASCII)
 
 
 class Arrival(NamedTuple):
@@ -215,6 +217,8 @@ def _parsed(cell: Any) -> tuple[pd.Timestamp | None, bool]:
     if isinstance(cell, pd.Period | pd.Timestamp):
         return cell.start_time if isinstance(cell, pd.Period) else cell, True
     text = str(int(cell)) if _is_number(cell) and cell == int(cell) else str(cell)
+    if _PLAIN_CLOCK.fullmatch(text):
+        return pd.Timestamp(f"{_ANY_DATE} {text}"), False
     digits = text.isdigit() and len(text) <= 6  # as in 930 or 93000
     readings = [([text], Spelling()), ([text, "00:00"], Spelling())] * (not digits)
     readings.append(([text], Spelling(date=_ANY_DATE, clock_digits=4 if len(text) < 5 else 6)))
